@@ -1,0 +1,76 @@
+"""Cutting a diagram into chains: runs of blocks that are drawn on one row. The first is the forward path."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import networkx as nx
+
+_LOOSE_BLOCKS_PER_ROW = 6
+_SINK_BONUS = 2.5  # a path to a scope beats one that runs two blocks further, along the feedback
+
+
+class Hints(NamedTuple):
+    """The blocks that tell where the forward path runs, by number."""
+
+    plants: list[int]
+    entries: list[int]
+    exits: list[int]
+
+
+def chains_of(flow: nx.DiGraph, hints: Hints) -> list[list[int]]:
+    """Return every block in one chain. A chain touches an earlier one, unless it starts a separate part."""
+    chains, loose = [], []
+    for part in sorted(nx.weakly_connected_components(flow), key=lambda part: (-len(part), min(part))):
+        if len(part) == 1:
+            loose += part
+            continue
+        rest = nx.DiGraph()
+        rest.add_nodes_from(sorted(part))
+        rest.add_edges_from((a, b) for a, b in flow.edges(sorted(part)) if a != b)
+        chain = _forward_path(rest, hints)
+        while chain:
+            chains.append(chain)
+            rest.remove_nodes_from(chain)
+            chain = _side_chain(flow, rest)
+    return chains + [
+        loose[i : i + _LOOSE_BLOCKS_PER_ROW] for i in range(0, len(loose), _LOOSE_BLOCKS_PER_ROW)
+    ]
+
+
+def _forward_path(part: nx.DiGraph, hints: Hints) -> list[int]:
+    through = list(_shortest_paths(part, hints.entries, hints.exits))
+    if through:
+        return max(through, key=len)
+    plants = [block for block in hints.plants if block in part]
+    for plant in sorted(plants, key=lambda block: any(before in plants for before in part.pred[block])):
+        if loops := list(_shortest_paths(part, [plant], list(part.pred[plant]))):
+            return min(loops, key=len)
+    # Without the wires that lead back, in a search from the sources, the longest path is the forward one.
+    starts = sorted(part, key=lambda block: part.in_degree(block) > 0)
+    search = nx.DiGraph([(-1, block) for block in starts] + list(part.edges))
+    longest: dict[int, list[int]] = {}
+    for block in reversed(list(nx.dfs_postorder_nodes(search, -1))[:-1]):
+        before = [longest[other] for other in part.pred[block] if other in longest]
+        longest[block] = [*max(before, key=len, default=[]), block]
+    return max(longest.values(), key=lambda path: len(path) + _SINK_BONUS * (not part.succ[path[-1]]))
+
+
+def _shortest_paths(graph: nx.DiGraph, starts: list[int], ends: list[int]) -> Iterator[list[int]]:
+    for start in starts:
+        paths = nx.single_source_shortest_path(graph, start) if start in graph else {}
+        yield from (paths[end] for end in ends if end in paths)
+
+
+def _side_chain(flow: nx.DiGraph, rest: nx.DiGraph) -> list[int]:
+    """Return the path among the `rest` whose ends are best tied to the blocks that have a chain."""
+    is_fed = {
+        block: flow.in_degree(block) - flow.has_edge(block, block) > rest.in_degree(block) for block in rest
+    }
+    feeds = {block: any(other not in rest for other in flow.succ[block]) for block in rest}
+    paths = itertools.chain.from_iterable(
+        nx.single_source_shortest_path(rest, start).values() for start in rest
+    )
+    return max(paths, key=lambda path: (is_fed[path[0]] + feeds[path[-1]], len(path)), default=[])

@@ -1,0 +1,173 @@
+"""From shapes and links to a drawing: try a few plans, keep the one with the best wiring, close the gaps."""
+
+from __future__ import annotations
+
+import bisect
+import collections
+import itertools
+import math
+
+from .chains import Hints
+from .geometry import LEAD, Drawing, Link, Point, Shape, Wire, walk
+from .placement import Plan, Seat, plans
+from .routing import Router
+
+# Effort is counted in nodes searched, not in seconds, so that the drawing is the same on every machine.
+_EFFORT_ON_PLANS = 4_000_000
+_EFFORT_ON_POLISH = 8_000_000
+_MOST_PLANS = 24
+
+
+def lay_out(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing | None:
+    """Return the best drawing found, or None if the wires are so dense that they wall each other in."""
+    candidates = plans(shapes, links, hints, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
+    for room in (1, 2, 4):
+        best, effort = None, 0
+        for plan in candidates:
+            placed = _place(shapes, links, plan, *_gaps(links, plan, room))
+            order = sorted(links, key=lambda link: _span(plan[link.source], plan[link.target]))
+            router = Router(placed, order, margin=room * (3 + len(links) // 10))
+            if router.route(order) if best is None else router.route(order, best.cost):
+                best = router
+            effort += router.size * (len(router.wires) + 1)
+            if effort > _EFFORT_ON_PLANS:
+                break
+        if best is not None:
+            return _polished(best)
+    return None
+
+
+def lay_out_on_tracks(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing:
+    """Return a drawing that cannot fail, for shapes whose inputs are all stacked on the left.
+
+    Each signal rises on a track of its own after its column, and runs along another above the diagram. Each
+    wire comes down on a third before its column. As no track is shared, wires can only cross.
+    """
+    plan = {block: seat._replace(facing=1) for block, seat in plans(shapes, links, hints, 1)[0].items()}
+    sources = list(dict.fromkeys(link[:2] for link in links))
+    gaps = collections.Counter(plan[block].column for block, _ in sources)
+    gaps.update(plan[link.target].column - 1 for link in links)
+    placed = _place(shapes, links, plan, gaps, collections.Counter())
+    columns: dict[int, list[Shape]] = collections.defaultdict(list)
+    for block, seat in plan.items():
+        columns[seat.column].append(placed[block])
+    after = {c: itertools.count(max(s.footprint.right for s in held) + 1) for c, held in columns.items()}
+    before = {c: itertools.count(min(s.footprint.left for s in held) - 1, -1) for c, held in columns.items()}
+    top = max(shape.footprint.top for shape in placed) + 1
+    tracks = {source: (next(after[plan[source[0]].column]), top + i) for i, source in enumerate(sources)}
+    router = Router(placed, links, margin=len(links) + LEAD)
+    for link in links:
+        outlet, slot = placed[link.source].outlets[link.port], placed[link.target].arrivals[link.arrival][0]
+        (rise, lane), fall = tracks[link[:2]], next(before[plan[link.target].column])
+        corners = outlet[:2], (rise, outlet.y), (rise, lane), (fall, lane), (fall, slot.y), slot[:2]
+        router.lay(Wire(link, tuple(walk(*corners)), slot))
+    return _polished(router)
+
+
+def _span(start: Seat, end: Seat) -> tuple[float, int]:
+    """Rank wires for routing: short ones first, and last those that turn back, as they can go round the rest."""
+    ahead, drop = (end.column - start.column) * start.facing, abs(end.row - start.row)
+    return abs(ahead - 0.5) + drop + 2 * (ahead <= 0 and start.facing == end.facing), drop
+
+
+def _gaps(links: list[Link], plan: Plan, room: int) -> tuple[dict[int, int], dict[int, int]]:
+    """Return the spare tracks after each column and each row, from the wires that may need them."""
+    upright: dict[int, int] = collections.defaultdict(int)
+    level: dict[int, int] = collections.defaultdict(int)
+    for link in links:
+        start, end = plan[link.source], plan[link.target]
+        if start.row != end.row or (end.column - start.column) * start.facing != 1:
+            upright[start.column - (start.facing < 0)] += 1
+            upright[end.column - (end.facing > 0)] += 1
+            for row in {start.row - 1, start.row, end.row - 1, end.row}:
+                level[row] += 1
+    return (
+        {seat.column: room - 1 + room * upright[seat.column] // 2 for seat in plan.values()},
+        {seat.row: room - 1 + room * level[seat.row] // 4 for seat in plan.values()},
+    )
+
+
+def _place(
+    shapes: list[Shape], links: list[Link], plan: Plan, column_gaps: dict[int, int], row_gaps: dict[int, int]
+) -> list[Shape]:
+    """Return the shapes at their seats, with this many spare tracks after each column and row."""
+    lift = _lifts(shapes, links, plan)
+    extents = {b: shapes[b].footprint.moved(0, lift[b], seat.facing).grown(1) for b, seat in plan.items()}
+    xs = _lines([(plan[b].column, box.left, box.right) for b, box in extents.items()], column_gaps)
+    ys = _lines([(plan[b].row, -box.top, -box.bottom) for b, box in extents.items()], row_gaps)
+    return [
+        shape.moved(xs[plan[block].column], lift[block] - ys[plan[block].row], plan[block].facing)
+        for block, shape in enumerate(shapes)
+    ]
+
+
+def _lifts(shapes: list[Shape], links: list[Link], plan: Plan) -> dict[int, int]:
+    """Return how far to raise each block above its row, for the wire from its neighbour to be straight."""
+    lift: dict[int, int] = {}
+    for block in sorted(plan, key=lambda block: plan[block].column * plan[block].facing):
+        seat = plan[block]
+        feeds = [
+            link
+            for link in links
+            if link.target == block and link.source in lift and plan[link.source][1:] == seat[1:]
+        ]
+        lift[block] = 0
+        if feeds:
+            link = max(feeds, key=lambda link: plan[link.source].column * seat.facing)
+            start = lift[link.source] + shapes[link.source].outlets[link.port].y
+            lift[block] = start - shapes[block].arrivals[link.arrival][0].y
+    return lift
+
+
+def _lines(extents: list[tuple[int, int, int]], gaps: dict[int, int]) -> dict[int, int]:
+    """Return the coordinate of each column or row, from its number and the reach of each block in it."""
+    positions, edge = {}, 0
+    for line, members in itertools.groupby(sorted(extents), key=lambda extent: extent[0]):
+        _, lows, highs = zip(*members, strict=True)
+        positions[line] = edge - min(lows)
+        # Seats may skip a line. Its tracks go to this gap.
+        following = min((other for other, _, _ in extents if other > line), default=line + 1)
+        edge = positions[line] + max(highs) + 1 + sum(gaps.get(i, 0) for i in range(line, following))
+    return positions
+
+
+def _polished(router: Router) -> Drawing:
+    """Give each signal, then each two that cross, another try now that all the others are known."""
+    signals = list({link[:2]: link for link in router.links}.values())
+    tries = math.ceil(_EFFORT_ON_POLISH / router.size)
+    for link in signals[::-1][:tries]:
+        router.reroute([link])
+    for pair in router.crossing_pairs()[: max(0, min(12, (tries - len(signals)) // 6))]:
+        router.reroute(pair)
+        router.reroute(pair[::-1])
+    return _squeezed(Drawing(router.shapes, [router.wires[link] for link in sorted(router.links)]))
+
+
+def _squeezed(drawing: Drawing) -> Drawing:
+    """Drop the grid lines that wires only pass through. The order of the rest, and so every clearance, stays."""
+    xs: set[int] = set()
+    ys: set[int] = set()
+    for shape in drawing.shapes:
+        box = shape.footprint
+        xs.update(range(box.left - 1, box.right + 1))
+        ys.update(range(box.bottom - 1, box.top + 1))
+        xs.add(box.right + 1)
+    for wire in drawing.wires:
+        for (x, y), (next_x, _) in itertools.pairwise(wire.points):
+            if x == next_x:
+                xs.add(x)
+            else:
+                ys.update((y - 1, y))
+    columns, rows = sorted(xs), sorted(ys)
+
+    def squeeze(x: int, y: int) -> Point:
+        return bisect.bisect_left(columns, x), bisect.bisect_left(rows, y)
+
+    def shift(x: int, y: int) -> Point:
+        return squeeze(x, y)[0] - x, squeeze(x, y)[1] - y
+
+    wires = [
+        Wire(link, tuple(dict.fromkeys(itertools.starmap(squeeze, points))), slot.moved(*shift(*slot[:2])))
+        for link, points, slot in drawing.wires
+    ]
+    return Drawing([shape.moved(*shift(*shape.box[:2])) for shape in drawing.shapes], wires)

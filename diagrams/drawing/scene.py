@@ -1,0 +1,153 @@
+"""Deciding what to draw for each block and wire of a diagram, level by level."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import bdsim
+from bdsim.block import Block, SubsystemBlock
+
+from .. import bdsim_adapter as adapter
+from ..bdsim_adapter import PortOf
+from ..diagram import Diagram
+from .chains import Hints
+from .formulas import formula_of
+from .geometry import Drawing, Link, Shape
+from .graph import port_name, signal_names
+from .layout import lay_out, lay_out_on_tracks
+from .shapes import Content, frame_around, shape_of
+
+_PORT_BLOCKS = ("inport", "outport")
+
+
+def draw(level: Diagram, opened: Collection[Block]) -> Drawing:
+    """Return the drawing of an uncompiled diagram, with a frame for each of the subsystems `opened`."""
+    return _Level(level, opened, "").drawing()
+
+
+class _Level:
+    """One level of a diagram, as numbered contents and links. In a frame, each port is a terminal of its own."""
+
+    def __init__(self, diagram: Diagram, opened: Collection[Block], prefix: str) -> None:
+        self.opened, self.prefix = opened, prefix
+        self.signals = signal_names(diagram)
+        self.wires = sorted(adapter.links(diagram), key=lambda wire: wire[1][1])
+        # A node is a block with None, or one port of a framed INPORT or OUTPORT.
+        self.nodes: list[tuple[Block, int | None]] = []
+        for block in diagram.blocklist:
+            if prefix and block.type in _PORT_BLOCKS:
+                self.nodes += [(block, port) for port in range(block.nin + block.nout)]
+            else:
+                self.nodes.append((block, None))
+        self.arrivals: list[list[int]] = [[] for _ in self.nodes]
+        self.links = [self._link(start, end) for start, end in self.wires]
+        for (block, port), arrivals in zip(self.nodes, self.arrivals, strict=True):
+            inputs = range(block.nin) if port is None else [port] * bool(block.nin)
+            arrivals += [index for index in inputs if index not in arrivals]
+        self._sort_arrivals()
+        cost = diagram.signals.get("J")
+        self.hints = Hints(
+            [
+                node
+                for node, (block, _) in enumerate(self.nodes)
+                if getattr(block, "is_plant", False) or (cost and cost.block == block.name)
+            ],
+            *([i for i, (block, _) in enumerate(self.nodes) if block.type == kind] for kind in _PORT_BLOCKS),
+        )
+
+    def drawing(self) -> Drawing:
+        if not self.nodes:
+            return Drawing([], [])
+        contents = [self._content(node) for node in range(len(self.nodes))]
+        shapes = [
+            self._frame(node, content) if content.kind == "frame" else shape_of(content)
+            for node, content in enumerate(contents)
+        ]
+        if (drawing := lay_out(shapes, self.links, self.hints)) is not None:
+            return drawing
+        shapes = [
+            shape if content.kind == "frame" else shape_of(content._replace(ordered=True))
+            for shape, content in zip(shapes, contents, strict=True)
+        ]
+        return lay_out_on_tracks(shapes, self.links, self.hints)
+
+    def node_of(self, port: PortOf) -> int:
+        return self.nodes.index(port if port in self.nodes else (port[0], None))
+
+    def _link(self, start: PortOf, end: PortOf) -> Link:
+        target = self.node_of(end)
+        self.arrivals[target].append(end[1])
+        label = " → ".join(f"{self.prefix}{block.name}[{port}]" for block, port in (start, end))
+        return Link(self.node_of(start), start[1], target, len(self.arrivals[target]) - 1, label)
+
+    def _sort_arrivals(self) -> None:
+        """Put the unwired inputs in their places among the wired ones."""
+        for position, link in enumerate(self.links):
+            ports = self.arrivals[link.target]
+            rank = sorted(range(len(ports)), key=ports.__getitem__).index(link.arrival)
+            self.links[position] = link._replace(arrival=rank)
+        for ports in self.arrivals:
+            ports.sort()
+
+    def _content(self, node: int) -> Content:
+        (block, terminal), arrivals = self.nodes[node], self.arrivals[node]
+        name = f"{self.prefix}{block.name}"
+        wired = sorted({link.port for link in self.links if link.source == node})
+        if terminal is not None:
+            signal = self.signals.get((block, terminal), "")
+            outputs = {terminal: ("", signal)} if block.type == "inport" else {}
+            return Content(f"{name}[{terminal}]", "terminal", None, "", [""] * len(arrivals), outputs)
+        kind = self._kind(block, arrivals, wired)
+        outputs = {}
+        for port in wired or range(block.nout):  # spare outputs would only clutter the picture
+            own, signal = port_name((block, port), "output"), self.signals.get((block, port), "")
+            outputs[port] = own if block.nout > 1 and own.isdecimal() else "", signal
+        body, is_named = formula_of(block), not adapter.has_default_name(block)
+        inputs = [port_name((block, port), "input") if len(arrivals) > 1 else "" for port in arrivals]
+        if isinstance(block, bdsim.blocks.Sum) and kind == "circle":
+            body, inputs = r"$\Sigma$", list(block.signs)
+        elif isinstance(block, bdsim.blocks.Prod) and kind == "circle":
+            body, inputs = r"$\times$", [r"\div" if op == "/" else "" for op in block.ops]
+        caption = str(block.name_tex) if is_named or body is None or kind == "frame" else ""
+        return Content(name, kind, body, caption, inputs, outputs, isinstance(block, bdsim.blocks.Mux))
+
+    def _kind(self, block: Block, arrivals: list[int], outputs: list[int]) -> str:
+        # An input driven twice, or a port that does not exist, needs the room of a plain box.
+        if _is_sound(block, arrivals, outputs):
+            if isinstance(block, bdsim.blocks.Sum | bdsim.blocks.Prod):
+                return "circle"
+            if block.type == "gain" and block.nin == block.nout == 1:
+                return "triangle"
+            if block in self.opened and _has_sound_ports(block):
+                return "frame"
+        if isinstance(block, SubsystemBlock):
+            return "subsystem"
+        return "port" if block.type in _PORT_BLOCKS else "box"
+
+    def _frame(self, node: int, content: Content) -> Shape:
+        block: Any = self.nodes[node][0]
+        inner = _Level(block.subsystem, self.opened, f"{content.name}/")
+        inlets = [inner.node_of((block.inport, port)) for port in self.arrivals[node]]
+        outlets = {port: inner.node_of((block.outport, port)) for port in content.outputs}
+        return frame_around(inner.drawing(), content, inlets, outlets)
+
+
+def _is_sound(block: Block, inputs: list[int], outputs: list[int]) -> bool:
+    return (
+        len(set(inputs)) == len(inputs)
+        and set(inputs) <= set(range(block.nin))
+        and all(0 <= port < block.nout for port in outputs)
+    )
+
+
+def _has_sound_ports(subsystem: Any) -> bool:
+    wires = adapter.links(subsystem.subsystem)
+    return all(
+        _is_sound(
+            block,
+            [end[1] for _, end in wires if end[0] is block],
+            [start[1] for start, _ in wires if start[0] is block],
+        )
+        for block in (subsystem.inport, subsystem.outport)
+    )

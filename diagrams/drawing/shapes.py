@@ -1,0 +1,169 @@
+"""The symbol of each block: its outline, its lettering, and where wires may meet it.
+
+Every piece of lettering lies in the block's keep-out, so no wire can strike through it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .geometry import LEAD, Box, Drawing, Mark, Outlet, Shape, Slot
+from .lettering import Lettering, formula, plain, symbol
+
+FORMULA_SIZE, SIGNAL_SIZE, NAME_SIZE, PORT_SIZE = 13.0, 12.0, 7.5, 7.0
+_SIDE_PENALTY = 2.0
+_OFF_CENTRE_PENALTY = 1.2  # per cell; more than a cell of wire, so that only a saved bend or crossing pays it
+
+
+class Content(NamedTuple):
+    """What a block has to show.
+
+    body     the formula, or None to show the caption there
+    inputs   for each arrival the name of its port, or on a circle its sign; "" for none
+    outputs  by port, the name of the port and that of its signal; "" for none
+    ordered  True if the inputs must be stacked in order on the left
+    """
+
+    name: str
+    kind: str
+    body: str | None
+    caption: str
+    inputs: list[str]
+    outputs: dict[int, tuple[str, str]]
+    ordered: bool = False
+
+
+def shape_of(content: Content) -> Shape:
+    """Return the symbol of a block, centred on the origin and facing right."""
+    return {"circle": _circle, "triangle": _triangle, "terminal": _terminal}.get(content.kind, _box)(content)
+
+
+def frame_around(inside: Drawing, content: Content, inlets: list[int], outlets: dict[int, int]) -> Shape:
+    """Return an opened subsystem. `inlets` and `outlets` number the terminals of `inside` that form its ports."""
+    inside = inside.moved(-(inside.bounds.left + inside.bounds.right) // 2, 0)
+    caption = plain(content.caption, NAME_SIZE + 1.5)
+    left, bottom, right, top = inside.bounds.grown(1)
+    for terminal in inside.shapes:
+        if terminal.kind == "terminal":
+            left, right = (terminal.box.left, right) if terminal.outlets else (left, terminal.box.left)
+    box = Box(left, bottom, right, top)
+    arrivals = [(Slot(left, inside.shapes[index].box.top, 1, 0),) for index in inlets]
+    heights = {port: inside.shapes[index].box.top for port, index in outlets.items()}
+    marks = [Mark(caption, left + caption.width / 2, top + 0.8, "name")]
+    return _finished(content, box, marks, arrivals, heights, inside)
+
+
+def _box(content: Content) -> Shape:
+    has_formula = content.body is not None
+    body = formula(content.body, FORMULA_SIZE) if content.body else plain(content.caption, 10.0)
+    caption = plain(content.caption if has_formula else "", NAME_SIZE)
+    inputs = [_port_lettering(name) for name in content.inputs]
+    outputs = {port: _port_lettering(name) for port, (name, _) in content.outputs.items()}
+    is_free = 2 <= len(inputs) <= 3 and not content.ordered
+    margins = [max((port.width for port in side), default=0) for side in (inputs, outputs.values())]
+    width = max(2, math.ceil((body.width + sum(margins)) / 2 + 0.7), math.ceil(caption.width / 2 + is_free))
+    height = max(2, math.ceil(body.height / 2 + (1.1 if is_free else 0.4)), len(outputs))
+    height = max(height, 0 if is_free else len(inputs))
+    marks = [Mark(body, (margins[0] - margins[1]) / 2, 0, "formula" if has_formula else "name")]
+    marks.append(Mark(caption, caption.width / 2 - width, height + 0.7, "name"))
+    heights = dict(zip(outputs, _stacked(len(outputs)), strict=True))
+    marks += [Mark(text, width - 0.3 - text.width / 2, heights[p], "port") for p, text in outputs.items()]
+    arrivals = []
+    for text, y in zip(inputs, [0] * len(inputs) if is_free else _stacked(len(inputs)), strict=True):
+        slots = [Slot(-width, y, 1, 0, Mark(text, 0.3 + text.width / 2 - width, y, "port"))]
+        reach = max(0, math.floor(width - max(1, text.width / 2 + 0.2) - margins[1]))
+        for x in range(-reach, reach + 1) if is_free else ():
+            penalty = _SIDE_PENALTY + _OFF_CENTRE_PENALTY * abs(x)
+            for side in (-1, 1) if x + width > caption.width + 0.4 else (-1,):
+                mark = Mark(text, x, side * (height - 0.6), "port")
+                slots.append(Slot(x, side * height, 0, -side, mark, penalty))
+        arrivals.append(tuple(slots))
+    if is_free and not all(any(slot.dy < 0 for slot in slots) for slots in arrivals):
+        # The caption covers the top. Each input needs all three sides, or the last could find none left.
+        return _box(content._replace(ordered=True))
+    return _finished(content, Box(-width, -height, width, height), marks, arrivals, heights)
+
+
+def _triangle(content: Content) -> Shape:
+    body, caption = formula(content.body or "$K$", FORMULA_SIZE - 1), plain(content.caption, NAME_SIZE)
+    height = max(2, math.ceil(body.height))
+    # Long enough for the far corners of the lettering to clear the slopes.
+    width = max(2, math.ceil((body.width + 0.4) / (1 - (body.height / 2 + 0.15) / height) / 2))
+    x = max(0.4 + body.width / 2, 0.6 * width - body.width / 4) - width
+    marks = [Mark(body, x, 0, "formula"), Mark(caption, caption.width / 2 - width, height + 0.7, "name")]
+    arrivals = [(Slot(-width, 0, 1, 0),)]
+    return _finished(content, Box(-width, -height, width, height), marks, arrivals, {0: 0})
+
+
+def _circle(content: Content) -> Shape:
+    signs = [formula(f"${sign}$" if sign else "", 10.0) for sign in content.inputs]
+    arrivals: list[tuple[Slot, ...]] = []
+    if len(signs) <= 3 and not content.ordered:
+        radius = 1
+        for sign in signs:  # one sign to a quadrant; the fourth is for the caption
+            front = Slot(-1, 0, 1, 0, Mark(sign, -1.5, 0.85, "sign"))
+            below = Slot(0, -1, 0, 1, Mark(sign, -0.85, -1.5, "sign"), _SIDE_PENALTY)
+            above = Slot(0, 1, 0, -1, Mark(sign, 0.85, 1.5, "sign"), _SIDE_PENALTY)
+            arrivals.append((front, below, above))
+    else:
+        radius = max(2, len(signs) // 2 + 1)
+        heights = [y for y in range(len(signs) // 2, -(len(signs) // 2) - 1, -1) if y or len(signs) % 2]
+        for sign, y in zip(signs, heights, strict=True):
+            edge = math.sqrt(radius**2 - y**2)
+            mark = Mark(sign, 0.75 - edge, y * (1 - 0.4 / radius), "sign")
+            arrivals.append((Slot(-radius, y, 1, 0, mark, inset=radius - edge),))
+    caption = plain(content.caption, NAME_SIZE)
+    marks = [
+        Mark(formula(content.body or "", FORMULA_SIZE - 1), 0, 0, "formula"),
+        Mark(caption, 0.6 + caption.width / 2, -radius - 0.6, "name"),
+    ]
+    return _finished(content, Box(-radius, -radius, radius, radius), marks, arrivals, {0: 0})
+
+
+def _terminal(content: Content) -> Shape:
+    arrivals = [(Slot(0, 0, 1, 0),) for _ in content.inputs]
+    return _finished(content, Box(0, 0, 0, 0), [], arrivals, dict.fromkeys(content.outputs, 0))
+
+
+def _port_lettering(name: str) -> Lettering:
+    lettering = symbol(name, PORT_SIZE + 1.5)
+    return lettering if lettering.outline else plain(name, PORT_SIZE)
+
+
+def _stacked(count: int) -> list[int]:
+    return list(range(count - 1, -count, -2))
+
+
+def _finished(
+    content: Content,
+    box: Box,
+    marks: list[Mark],
+    arrivals: list[tuple[Slot, ...]],
+    heights: dict[int, int],
+    inside: Drawing | None = None,
+) -> Shape:
+    """Add the outlets at these heights with the names of their signals, and keep wires off the lettering."""
+    keep_out = [box.grown(LEAD - 1)]
+    marks = [mark for mark in marks if mark.lettering.text]
+    names_end = max((mark.x + mark.lettering.width / 2 for mark in marks), default=0)
+    if names_end > box.right + 1.5:
+        y = (
+            round(marks[-1].y - math.copysign(0.2, marks[-1].y))
+            if content.kind != "circle"
+            else box.bottom - 1
+        )
+        keep_out.append(Box(box.left, y, math.ceil(names_end - 0.5), y))
+    outlets = {}
+    for port, (_, signal) in content.outputs.items():
+        y, length = heights[port], LEAD
+        if signal:
+            name = symbol(signal, SIGNAL_SIZE)
+            start = 1.1 if content.kind == "circle" else 0.6  # clear of the sign
+            marks.append(Mark(name, box.right + start + name.width / 2, y + 0.3 + name.height / 2, "signal"))
+            length = max(LEAD, math.ceil(start + name.width + 0.4))
+            keep_out.append(Box(box.right, y, box.right + length - 1, y + 1))
+        outlets[port] = Outlet(box.right, y, length)
+    return Shape(
+        content.name, content.kind, box, tuple(marks), tuple(arrivals), outlets, tuple(keep_out), 1, inside
+    )
