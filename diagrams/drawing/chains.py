@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
-_LOOSE_BLOCKS_PER_ROW = 6
+from .geometry import Link, Shape
+
+_LOOSE_PER_ROW = 6  # of blocks without wires
 _SINK_BONUS = 2.5  # a path to a scope beats one that runs two blocks further, along the feedback
 
 
@@ -20,8 +22,20 @@ class Hints(NamedTuple):
     exits: list[int]
 
 
-def chains_of(flow: nx.DiGraph, hints: Hints) -> list[list[int]]:
-    """Return every block in one chain. A chain touches an earlier one, unless it starts a separate part."""
+class Chain(NamedTuple):
+    """Blocks that each feed the next. A side chain hangs on earlier ones; in a loop it may run right to left."""
+
+    blocks: list[int]
+    is_side: bool = False
+    may_mirror: bool = False
+
+
+def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chain]:
+    """Return every block in one chain: for each separate part its forward path, then its side chains."""
+    flow = nx.DiGraph()
+    flow.add_nodes_from(range(len(shapes)))
+    flow.add_edges_from((link.source, link.target) for link in links)
+    looped = {block for loop in nx.strongly_connected_components(flow) if len(loop) > 1 for block in loop}
     chains, loose = [], []
     for part in sorted(nx.weakly_connected_components(flow), key=lambda part: (-len(part), min(part))):
         if len(part) == 1:
@@ -30,14 +44,13 @@ def chains_of(flow: nx.DiGraph, hints: Hints) -> list[list[int]]:
         rest = nx.DiGraph()
         rest.add_nodes_from(sorted(part))
         rest.add_edges_from((a, b) for a, b in flow.edges(sorted(part)) if a != b)
-        chain = _forward_path(rest, hints)
-        while chain:
-            chains.append(chain)
-            rest.remove_nodes_from(chain)
-            chain = _side_chain(flow, rest)
-    return chains + [
-        loose[i : i + _LOOSE_BLOCKS_PER_ROW] for i in range(0, len(loose), _LOOSE_BLOCKS_PER_ROW)
-    ]
+        chains.append(Chain(_forward_path(rest, hints)))
+        rest.remove_nodes_from(chains[-1].blocks)
+        while blocks := _side_chain(flow, rest):
+            is_rigid = any(shapes[block].kind in ("frame", "terminal") for block in blocks)
+            chains.append(Chain(blocks, True, not is_rigid and not looped.isdisjoint(blocks)))
+            rest.remove_nodes_from(blocks)
+    return chains + [Chain(loose[i : i + _LOOSE_PER_ROW]) for i in range(0, len(loose), _LOOSE_PER_ROW)]
 
 
 def _forward_path(part: nx.DiGraph, hints: Hints) -> list[int]:

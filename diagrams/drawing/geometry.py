@@ -83,6 +83,7 @@ class Outlet(NamedTuple):
     x: int
     y: int
     length: int
+    name: Lettering | None
 
 
 class Link(NamedTuple):
@@ -129,7 +130,7 @@ class Shape:
             self.box.moved(x, y, facing),
             tuple(mark.moved(x, y, facing) for mark in self.marks),
             tuple(tuple(slot.moved(x, y, facing) for slot in slots) for slots in self.arrivals),
-            {port: Outlet(x + facing * at.x, y + at.y, at.length) for port, at in self.outlets.items()},
+            {port: at._replace(x=x + facing * at.x, y=y + at.y) for port, at in self.outlets.items()},
             tuple(box.moved(x, y, facing) for box in self.keep_out),
             self.facing * facing,
             self.inside and self.inside.moved(x, y),

@@ -7,34 +7,66 @@ import collections
 import itertools
 import math
 
-from .chains import Hints
+from .chains import Chain, Hints, chains_of
 from .geometry import LEAD, Drawing, Link, Point, Shape, Wire, walk
-from .placement import Plan, Seat, plans
+from .placement import Plan, Seat, plans, variations
 from .routing import Router
 
 # Effort is counted in nodes searched, not in seconds, so that the drawing is the same on every machine.
-_EFFORT_ON_PLANS = 4_000_000
+_EFFORT_ON_PLANS = 3_000_000
+_EFFORT_ON_VARIATIONS = 5_000_000
 _EFFORT_ON_POLISH = 8_000_000
 _MOST_PLANS = 24
 
 
 def lay_out(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing | None:
     """Return the best drawing found, or None if the wires are so dense that they wall each other in."""
-    candidates = plans(shapes, links, hints, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
+    chains = chains_of(shapes, links, hints)
+    candidates = plans(shapes, links, chains, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
     for room in (1, 2, 4):
-        best, effort = None, 0
+        contest = _Contest(shapes, links, room)
         for plan in candidates:
-            placed = _place(shapes, links, plan, *_gaps(links, plan, room))
-            order = sorted(links, key=lambda link: _span(plan[link.source], plan[link.target]))
-            router = Router(placed, order, margin=room * (3 + len(links) // 10))
-            if router.route(order) if best is None else router.route(order, best.cost):
-                best = router
-            effort += router.size * (len(router.wires) + 1)
-            if effort > _EFFORT_ON_PLANS:
-                break
-        if best is not None:
-            return _polished(best)
+            if contest.effort < _EFFORT_ON_PLANS:
+                contest.enter(plan)
+        if contest.best is not None:
+            contest.vary([chain for chain in chains if chain.is_side])
+            return _polished(contest.best)
     return None
+
+
+class _Contest:
+    """Wires up one plan after another, and keeps the best. `room` scales the gaps between blocks."""
+
+    def __init__(self, shapes: list[Shape], links: list[Link], room: int) -> None:
+        self.shapes, self.links, self.room = shapes, links, room
+        self.best: Router | None = None
+        self.plan: Plan = {}
+        self.effort = 0
+        self._tried: list[Plan] = []
+
+    def enter(self, plan: Plan) -> bool:
+        """Try a plan, and say whether it is the best so far."""
+        if plan in self._tried:
+            return False
+        self._tried.append(plan)
+        placed = _place(self.shapes, self.links, plan, *_gaps(self.links, plan, self.room))
+        order = sorted(self.links, key=lambda link: _span(plan[link.source], plan[link.target]))
+        router = Router(placed, order, margin=self.room * (3 + len(order) // 10))
+        has_won = router.route(order) if self.best is None else router.route(order, self.best.cost)
+        self.effort += router.size * (len(router.wires) + 1)
+        if has_won:
+            self.best, self.plan = router, plan
+        return has_won
+
+    def vary(self, chains: list[Chain]) -> None:
+        """Move one chain at a time, for as long as that helps and the effort lasts."""
+        end, before = self.effort + _EFFORT_ON_VARIATIONS, None
+        while self.plan != before:
+            before = self.plan
+            for chain in chains:
+                for plan in variations(self.plan, chain, self.shapes):
+                    if self.effort > end or self.enter(plan):
+                        break
 
 
 def lay_out_on_tracks(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing:
@@ -43,7 +75,8 @@ def lay_out_on_tracks(shapes: list[Shape], links: list[Link], hints: Hints) -> D
     Each signal rises on a track of its own after its column, and runs along another above the diagram. Each
     wire comes down on a third before its column. As no track is shared, wires can only cross.
     """
-    plan = {block: seat._replace(facing=1) for block, seat in plans(shapes, links, hints, 1)[0].items()}
+    chains = [chain._replace(may_mirror=False) for chain in chains_of(shapes, links, hints)]
+    (plan,) = plans(shapes, links, chains, count=1)
     sources = list(dict.fromkeys(link[:2] for link in links))
     gaps = collections.Counter(plan[block].column for block, _ in sources)
     gaps.update(plan[link.target].column - 1 for link in links)

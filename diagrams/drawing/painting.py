@@ -22,6 +22,7 @@ from .lettering import CELL, fonts_for, plain
 INK, GREY, ACCENT, ACCENT_FILL, FRAME_FILL = "#000000", "#555555", "#c2410c", "#ffedd5", "#f6f7f9"
 _ARROW_LENGTH, _ARROW_HALF_WIDTH, _DOT_RADIUS, _STUB = 0.75, 0.27, 0.23, 1.6
 _MARGIN, _TITLE_SIZE, _TITLE_ROOM = 1, 13.0, 2.5
+_LONG_WIRE = 35
 _FRAMES, _WIRES, _BLOCKS, _LETTERING = range(4)
 
 
@@ -57,8 +58,13 @@ def _paint_level(axes: Axes, drawing: Drawing, highlight: Collection[str]) -> No
             _add(axes, Circle(points[branch], _DOT_RADIUS, color=INK, lw=0), f"dot {link.label}", _WIRES)
         shared.update(points)
         # The wire goes on beyond the wall of a frame, so it gets its arrowhead where it ends.
-        has_head = drawing.shapes[link.target].kind != "terminal"
-        _paint_wire(axes, _corners(points[branch:])[:-1], slot, link.label, has_head)
+        target = drawing.shapes[link.target]
+        _paint_wire(axes, _corners(points[branch:])[:-1], slot, link.label, target.kind != "terminal")
+        # After a long way, name the signal again, if that fits over the last straight.
+        name = drawing.shapes[link.source].outlets[link.port].name
+        is_plain = len(target.arrivals) == 1 and target.kind in ("box", "subsystem", "triangle")
+        if name and name.width < 1.3 and is_plain and len(points) > _LONG_WIRE:
+            _write(axes, Mark(name, slot.x - slot.dx, slot.y + 0.45 + name.height / 2, "signal"))
 
 
 def _paint_block(axes: Axes, shape: Shape, is_highlighted: bool) -> None:
@@ -97,7 +103,7 @@ def _paint_loose_ends(axes: Axes, drawing: Drawing, index: int) -> None:
             slot = taken[arrival] = next(s for s in slots if not any(map(s.crowds, taken.values())))
             _paint_wire(axes, [(slot.x - _STUB * slot.dx, slot.y - _STUB * slot.dy)], slot, label)
     if not any(wire.link.source == index for wire in drawing.wires):
-        for x, y, length in shape.outlets.values():
+        for x, y, length, _ in shape.outlets.values():
             end = Slot(x + shape.facing * length, y, shape.facing, 0, inset=-0.4)
             _paint_wire(axes, [(x, y)], end, label)
 

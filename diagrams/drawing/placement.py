@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import heapq
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import networkx as nx
-
-from .chains import Hints, chains_of
+from .chains import Chain
 from .geometry import Link, Shape
 
 # Costs, in cells of wire.
-_COLUMN, _ROW, _BEND, _CROSSING, _MIRRORED, _NEW_LINE = 10, 8, 4, 20, 2, 3
+_COLUMN, _ROW, _BEND, _CROSSING, _MIRRORED, _NEW_ROW, _NEW_COLUMN = 10, 8, 24, 70, 2, 3, 20
 
 
 class Seat(NamedTuple):
@@ -34,14 +33,10 @@ class _Partial(NamedTuple):
     strokes: list[_Stroke]
 
 
-def plans(shapes: list[Shape], links: list[Link], hints: Hints, count: int) -> list[Plan]:
+def plans(shapes: list[Shape], links: list[Link], chains: list[Chain], count: int) -> list[Plan]:
     """Return up to `count` plans, the most promising first, by a beam search that adds a chain at a time."""
-    flow = nx.DiGraph()
-    flow.add_nodes_from(range(len(shapes)))
-    flow.add_edges_from((link.source, link.target) for link in links)
-    looped = {block for loop in nx.strongly_connected_components(flow) if len(loop) > 1 for block in loop}
     beam = [_Partial(0.0, {}, [])]
-    for chain in chains_of(flow, hints):
+    for chain, _, may_mirror in chains:
         seated = beam[0].plan.keys() | chain
         wires = [
             link
@@ -49,12 +44,8 @@ def plans(shapes: list[Shape], links: list[Link], hints: Hints, count: int) -> l
             if (link.source in chain or link.target in chain) and {link.source, link.target} <= seated
         ]
         ties = [link for link in wires if not (link.source in chain and link.target in chain)]
-        # Only what lies in a loop, or serves one, may run from right to left.
-        may_mirror = all(shapes[block].kind not in ("frame", "terminal") for block in chain) and any(
-            link.source in looped or link.target in looped for link in ties
-        )
         options = [
-            _with_crossings(partial, seats, cost, wires)
+            _with_crossings(partial, seats, cost, wires, shapes)
             for partial in beam
             for cost, seats in heapq.nsmallest(
                 10, _seatings(partial.plan, chain, ties, shapes, may_mirror), key=lambda option: option[0]
@@ -62,6 +53,22 @@ def plans(shapes: list[Shape], links: list[Link], hints: Hints, count: int) -> l
         ]
         beam = heapq.nsmallest(count, options, key=lambda partial: partial.cost)
     return [_with_terminals_outermost(partial.plan, shapes) for partial in beam]
+
+
+def variations(plan: Plan, chain: Chain, shapes: list[Shape]) -> Iterator[Plan]:
+    """Yield the plans that differ by one move of a chain: along its row, to another row, or turned round."""
+    others = {block: seat for block, seat in plan.items() if block not in chain.blocks}
+    taken, rows = {seat[:2] for seat in others.values()}, [seat.row for seat in others.values()]
+    seats = [plan[block] for block in chain.blocks]
+    row = seats[0].row
+    moves = [[seat._replace(column=seat.column + step) for seat in seats] for step in (1, -1)]
+    for other in dict.fromkeys([max(rows) + 1, min(rows) - 1, -row, row - 1, row + 1]):
+        moves.append([seat._replace(row=other) for seat in seats])
+    if chain.may_mirror:
+        moves.append([seat._replace(facing=-seat.facing) for seat in reversed(seats)])
+    for move in moves:
+        if move != seats and taken.isdisjoint(seat[:2] for seat in move):
+            yield _with_terminals_outermost(others | dict(zip(chain.blocks, move, strict=True)), shapes)
 
 
 def _seatings(
@@ -82,7 +89,7 @@ def _seatings(
             span = range(left, left + len(chain))
             if any((column, row) in taken for column in span):
                 continue
-            sprawl = _NEW_LINE * ((row not in rows) + sum(column not in columns for column in span))
+            sprawl = _NEW_ROW * (row not in rows) + _NEW_COLUMN * len(set(span) - columns)
             for facing in (1, -1) if may_mirror else (1,):
                 seats = {block: Seat(c, row, facing) for block, c in zip(chain, span[::facing], strict=True)}
                 cost = sprawl + _MIRRORED * (facing < 0)
@@ -112,18 +119,30 @@ def _wire_cost(start: Seat, end: Seat, is_side_open: bool, taken: set[tuple[int,
     return cost
 
 
-def _with_crossings(partial: _Partial, seats: Plan, cost: float, wires: list[Link]) -> _Partial:
+def _with_crossings(
+    partial: _Partial, seats: Plan, cost: float, wires: list[Link], shapes: list[Shape]
+) -> _Partial:
+    """Add a chain to a plan, and charge for the crossings of its wires, each taken to have one bend at most."""
     plan, strokes = partial.plan | seats, list(partial.strokes)
     for link in wires:
         start, end = plan[link.source], plan[link.target]
-        if start.row == end.row and (end.column - start.column) * start.facing != 1:
+        outwards = (start.row > end.row) - (start.row < end.row)
+        if not outwards and (end.column - start.column) * start.facing != 1:
             continue  # it will go round, on whichever side is free
-        offset = 0.4 * start.facing * (start.row != end.row)
-        signal, a, b = link[:2], complex(start.column + offset, start.row), complex(end.column, end.row)
-        for other, c, d in strokes:
-            if other != signal and _separates(a, b, c, d) and _separates(c, d, a, b):
-                cost += _CROSSING
-        strokes.append((signal, a, b))
+        level = start.row + 0.2 * outwards
+        column = (
+            end.column
+            if len(shapes[link.target].arrivals[link.arrival]) > 1
+            else end.column - 0.4 * end.facing
+        )
+        corners = [complex(start.column, level), complex(column, level), complex(column, end.row)]
+        for a, b in itertools.pairwise(corners if outwards else [complex(*start[:2]), complex(*end[:2])]):
+            for signal, c, d in strokes:
+                if signal != link[:2] and _separates(a, b, c, d) and _separates(c, d, a, b):
+                    cost += _CROSSING
+                elif outwards and b == d and a.real == c.real and (c.imag - d.imag) * outwards > 0:
+                    cost += _CROSSING if shapes[link.target].kind == "circle" else _BEND  # a shared side
+            strokes.append((link[:2], a, b))
     return _Partial(partial.cost + cost, plan, strokes)
 
 

@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from .geometry import Box, Link, Point, Shape, Slot, Wire, hull, walk
 
-BEND, CROSSING = 4.0, 30.0  # in cells of wire
+BEND, CROSSING = 24.0, 90.0  # in cells of wire
+_WIDTH = 3.0  # per cell of the drawing's width, which a page has least of
 _FREE, _BLOCKED = -1, -2
 _FAR = 1e9
 
@@ -42,13 +43,14 @@ class Router:
 
     @property
     def cost(self) -> float:
-        """The length of the wires, plus the charges for bends, crossings and awkward slots."""
+        """The length of the wires, plus the charges for bends, crossings, awkward slots and width."""
         across, upright = self._grid
         both = (across >= 0) & (upright >= 0)
         crossings = np.count_nonzero(both & (across != upright))
         bends = np.count_nonzero(both) - crossings
         slots = sum(wire.slot.penalty for wire in self.wires.values())
-        return float(np.count_nonzero(self._owner >= 0) + BEND * bends + CROSSING * crossings + slots)
+        length = np.count_nonzero(self._owner >= 0)
+        return float(length + BEND * bends + CROSSING * crossings + slots + _WIDTH * across.shape[1])
 
     def route(self, links: list[Link], ceiling: float = _FAR) -> bool:
         """Lay wires in this order. Give up if one is walled in, or the cost passes `ceiling`."""
@@ -105,7 +107,7 @@ class Router:
         # Most wires are nearly direct, and a search with a low limit covers little of the grid.
         x, y = slots[0].approach
         direct = min(abs(x - a) + abs(y - b) for a, b in tree) + 4 * BEND
-        for reach in (direct, limit) if direct < min(limit, 60) else (limit,):
+        for reach in (direct, limit) if direct < min(limit, 140) else (limit,):
             distance, before, _ = dijkstra(
                 self._graph, indices=seeds, min_only=True, return_predecessors=True, limit=reach
             )
@@ -167,7 +169,7 @@ class Router:
 
     def _lead_out(self, link: Link) -> tuple[Point, ...]:
         shape = self.shapes[link.source]
-        x, y, length = shape.outlets[link.port]
+        x, y, length, _ = shape.outlets[link.port]
         return tuple(walk((x, y), (x + shape.facing * length, y)))
 
     def _node(self, point: Point, layer: int) -> int:

@@ -65,7 +65,9 @@ def _box(content: Content) -> Shape:
     width = max(2, math.ceil((body.width + sum(margins)) / 2 + 0.7), math.ceil(caption.width / 2 + is_free))
     height = max(2, math.ceil(body.height / 2 + (1.1 if is_free else 0.4)), len(outputs))
     height = max(height, 0 if is_free else len(inputs))
-    marks = [Mark(body, (margins[0] - margins[1]) / 2, 0, "formula" if has_formula else "name")]
+    spare = width - body.width / 2 - 0.7  # the formula leaves the centre only to make way for port names
+    x = max(0, margins[0] - spare) - max(0, margins[1] - spare)
+    marks = [Mark(body, x, 0, "formula" if has_formula else "name")]
     marks.append(Mark(caption, caption.width / 2 - width, height + 0.7, "name"))
     heights = dict(zip(outputs, _stacked(len(outputs)), strict=True))
     marks += [Mark(text, width - 0.3 - text.width / 2, heights[p], "port") for p, text in outputs.items()]
@@ -156,14 +158,14 @@ def _finished(
         keep_out.append(Box(box.left, y, math.ceil(names_end - 0.5), y))
     outlets = {}
     for port, (_, signal) in content.outputs.items():
-        y, length = heights[port], LEAD
+        y, length, name = heights[port], LEAD, None
         if signal:
             name = symbol(signal, SIGNAL_SIZE)
             start = 1.1 if content.kind == "circle" else 0.6  # clear of the sign
             marks.append(Mark(name, box.right + start + name.width / 2, y + 0.3 + name.height / 2, "signal"))
             length = max(LEAD, math.ceil(start + name.width + 0.4))
             keep_out.append(Box(box.right, y, box.right + length - 1, y + 1))
-        outlets[port] = Outlet(box.right, y, length)
+        outlets[port] = Outlet(box.right, y, length, name)
     return Shape(
         content.name, content.kind, box, tuple(marks), tuple(arrivals), outlets, tuple(keep_out), 1, inside
     )
