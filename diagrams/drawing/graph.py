@@ -97,8 +97,9 @@ def _measured_shapes(level: Diagram, graph: nx.MultiDiGraph) -> dict[PortOf, tup
     guessed = set(inports).union(*(nx.descendants(graph, name) for name in inports))
     drivers: dict[PortOf, PortOf] = {}
     full_names: dict[Block, str] = {}
+    holders: dict[Block, Block] = {}
 
-    def enter(inner: Diagram, prefix: str) -> None:
+    def enter(inner: bdsim.BlockDiagram, prefix: str) -> None:
         drivers.update({end: start for start, end in adapter.links(inner)})
         for block in inner.blocklist:
             full_names[block] = f"{prefix}{block.name}"
@@ -113,6 +114,5 @@ def _measured_shapes(level: Diagram, graph: nx.MultiDiGraph) -> dict[PortOf, tup
             return shape_of(*drivers[holders[block], port])
         return model.shapes[model.blocks[full_names[block]], port]
 
-    holders: dict[Block, Block] = {}
     enter(level, "")
     return {start: shape_of(*start) for start, _ in adapter.links(level) if start[0].name not in guessed}

@@ -23,7 +23,7 @@ def lay_out(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing | N
     """Return the best drawing found, or None if the wires are so dense that they wall each other in."""
     chains = chains_of(shapes, links, hints)
     candidates = plans(shapes, links, chains, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
-    for room in (1, 2, 4):
+    for room in (1, 2):
         contest = _Contest(shapes, links, room)
         for plan in candidates:
             if contest.effort < _EFFORT_ON_PLANS:
@@ -72,8 +72,8 @@ class _Contest:
 def lay_out_on_tracks(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing:
     """Return a drawing that cannot fail, for shapes whose inputs are all stacked on the left.
 
-    Each signal rises on a track of its own after its column, and runs along another above the diagram. Each
-    wire comes down on a third before its column. As no track is shared, wires can only cross.
+    Each signal rises on a track of its own after its column, and runs along another above the diagram. It
+    comes down on a third before each column that it feeds. As no track is shared, wires can only cross.
     """
     chains = [chain._replace(may_mirror=False) for chain in chains_of(shapes, links, hints)]
     (plan,) = plans(shapes, links, chains, count=1)
@@ -88,10 +88,12 @@ def lay_out_on_tracks(shapes: list[Shape], links: list[Link], hints: Hints) -> D
     before = {c: itertools.count(min(s.footprint.left for s in held) - 1, -1) for c, held in columns.items()}
     top = max(shape.footprint.top for shape in placed) + 1
     tracks = {source: (next(after[plan[source[0]].column]), top + i) for i, source in enumerate(sources)}
+    entries = dict.fromkeys((link[:2], plan[link.target].column) for link in links)
+    falls = {(source, column): next(before[column]) for source, column in entries}
     router = Router(placed, links, margin=len(links) + LEAD)
     for link in links:
         outlet, slot = placed[link.source].outlets[link.port], placed[link.target].arrivals[link.arrival][0]
-        (rise, lane), fall = tracks[link[:2]], next(before[plan[link.target].column])
+        (rise, lane), fall = tracks[link[:2]], falls[link[:2], plan[link.target].column]
         corners = outlet[:2], (rise, outlet.y), (rise, lane), (fall, lane), (fall, slot.y), slot[:2]
         router.lay(Wire(link, tuple(walk(*corners)), slot))
     return _polished(router)

@@ -96,12 +96,17 @@ def mathtext_of(name: str) -> str | None:
     return f"{maths}_{{{','.join(subscripts)}}}" if subscripts else maths
 
 
-@functools.lru_cache(maxsize=4096)
 def fonts_for(text: str) -> tuple[tuple[str, ...], str]:
     """Return installed font families that together cover a text, and the characters that none has."""
-    families, missing = [FONT], _missing_from(_main_font(), text)
+    return _fonts_with(_missing_from(_main_font(), text), len(font_manager.fontManager.ttflist))
+
+
+@functools.lru_cache(maxsize=4096)
+def _fonts_with(missing: str, font_count: int) -> tuple[tuple[str, ...], str]:
+    """`font_count` renews the answer when the user adds a font."""
+    families = [FONT]
     installed = font_manager.fontManager.ttflist if missing else []
-    for entry in sorted(installed, key=lambda entry: (entry.name, entry.fname)):
+    for entry in sorted(installed, key=lambda entry: (entry.weight != 400, entry.name, entry.fname)):
         if missing and entry.style == "normal" and not entry.name.startswith(("Last Resort", "cm")):
             try:
                 left = _missing_from(entry.fname, missing)

@@ -117,7 +117,7 @@ def _format_of(path: Any) -> str:
     return file_format
 
 
-def _lineages(level: Diagram, outer: tuple[Block, ...] = ()) -> dict[str, tuple[Block, ...]]:
+def _lineages(level: bdsim.BlockDiagram, outer: tuple[Block, ...] = ()) -> dict[str, tuple[Block, ...]]:
     """Return by full name each block at any depth, after the subsystems that hold it."""
     found = {}
     for block in level.blocklist:

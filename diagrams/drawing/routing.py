@@ -18,6 +18,7 @@ BEND, CROSSING = 24.0, 90.0  # in cells of wire
 _WIDTH = 3.0  # per cell of the drawing's width, which a page has least of
 _FREE, _BLOCKED = -1, -2
 _FAR = 1e9
+_RESCUES = 8  # times that the neighbours of a walled-in wire are taken up to let it through
 
 
 class Router:
@@ -53,25 +54,23 @@ class Router:
         return float(length + BEND * bends + CROSSING * crossings + slots + _WIDTH * across.shape[1])
 
     def route(self, links: list[Link], ceiling: float = _FAR) -> bool:
-        """Lay wires in this order. Give up if one is walled in, or the cost passes `ceiling`."""
-        for link in links:
-            wire = self._search(link, ceiling - self.cost)
-            if wire is None:
+        """Lay wires in this order. Give up if the cost passes `ceiling`, or wires keep walling each other in."""
+        waiting, rescues = list(links), _RESCUES if ceiling == _FAR else 0
+        while waiting:
+            if (wire := self._search(waiting[0], ceiling - self.cost)) is not None:
+                self.lay(wire)
+                del waiting[0]
+            elif rescues:
+                rescues -= 1
+                waiting[1:1] = self._take_up(self._signals_near(waiting[0]))
+            else:
                 return False
-            self.lay(wire)
         return self.cost < ceiling
 
     def reroute(self, links: list[Link]) -> None:
         """Take up the signals of these wires and lay them again among the rest, if that is better."""
         owner, wires, cost = self._owner.copy(), dict(self.wires), self.cost
-        sources = dict.fromkeys(link[:2] for link in links)
-        again = [link for source in sources for link in self.links if link[:2] == source]
-        for source in sources:
-            self._owner[self._owner == self._signals[source]] = _FREE
-        for link in again:
-            del self.wires[link]
-            self._reserve(link)
-        if not self.route(again, cost):
+        if not self.route(self._take_up([self._signals[link[:2]] for link in links]), cost):
             self._owner[:], self.wires = owner, wires
 
     def crossing_pairs(self) -> list[list[Link]]:
@@ -90,6 +89,24 @@ class Router:
         nodes = np.concatenate([cells[1:] + layers, cells[:-1] + layers])
         self._owner[nodes[self._owner[nodes] != _BLOCKED]] = self._signals[wire.link[:2]]
         self.wires[wire.link] = wire
+
+    def _take_up(self, signals: list[int]) -> list[Link]:
+        """Remove the wires of some signals, and return their links."""
+        links = [link for signal in signals for link in self.links if self._signals[link[:2]] == signal]
+        self._owner[np.isin(self._owner, signals)] = _FREE
+        for link in links:
+            self._reserve(link)
+        return [link for link in links if self.wires.pop(link, None)]
+
+    def _signals_near(self, link: Link) -> list[int]:
+        """Return the other signals that pass close to the ends of a wire."""
+        slots = self.shapes[link.target].arrivals[link.arrival]
+        found: set[int] = set()
+        for x, y in (self._lead_out(link)[-1], *(slot.approach for slot in slots)):
+            row, column = y - self._area.bottom, x - self._area.left
+            around = self._grid[:, max(0, row - 1) : row + 2, max(0, column - 2) : column + 3]
+            found.update(around.ravel().tolist())
+        return sorted(found - {_FREE, _BLOCKED, self._signals[link[:2]]})
 
     def _search(self, link: Link, limit: float) -> Wire | None:
         signal, lead_out = self._signals[link[:2]], self._lead_out(link)

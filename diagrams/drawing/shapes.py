@@ -6,6 +6,7 @@ Every piece of lettering lies in the block's keep-out, so no wire can strike thr
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .geometry import LEAD, Box, Drawing, Mark, Outlet, Shape, Slot
@@ -141,21 +142,17 @@ def _finished(
     content: Content,
     box: Box,
     marks: list[Mark],
-    arrivals: list[tuple[Slot, ...]],
+    arrivals: Sequence[tuple[Slot, ...]],
     heights: dict[int, int],
     inside: Drawing | None = None,
 ) -> Shape:
     """Add the outlets at these heights with the names of their signals, and keep wires off the lettering."""
     keep_out = [box.grown(LEAD - 1)]
     marks = [mark for mark in marks if mark.lettering.text]
-    names_end = max((mark.x + mark.lettering.width / 2 for mark in marks), default=0)
-    if names_end > box.right + 1.5:
-        y = (
-            round(marks[-1].y - math.copysign(0.2, marks[-1].y))
-            if content.kind != "circle"
-            else box.bottom - 1
-        )
-        keep_out.append(Box(box.left, y, math.ceil(names_end - 0.5), y))
+    for mark in marks:
+        if (end := mark.x + mark.lettering.width / 2) > box.right + 1.5:  # a caption longer than its block
+            y = box.top + 1 if mark.y > box.top else box.bottom - 1
+            keep_out.append(Box(box.left, y, math.ceil(end - 0.5), y))
     outlets = {}
     for port, (_, signal) in content.outputs.items():
         y, length, name = heights[port], LEAD, None
