@@ -6,6 +6,9 @@ from .hessian import HessianEstimator, RiccatiFilter
 from .integrators import Integrator
 from .maps import QuadraticMap, StaticMap
 from .modulation import Demodulator, PhaseModulator
+from .newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from .observer import QuadraticObserver
+from .safe_riccati import SafeRiccatiFilter
 from .sources import SinusoidalSource
 
 __all__ = [
@@ -13,11 +16,16 @@ __all__ = [
     "Dynamic",
     "HessianEstimator",
     "Integrator",
+    "NewtonStep",
     "PhaseModulator",
+    "ProbeDirections",
     "QuadraticMap",
+    "QuadraticObserver",
     "RiccatiFilter",
+    "SafeRiccatiFilter",
     "SinusoidalSource",
     "Static",
     "StaticMap",
+    "SteeredProbe",
     "Washout",
 ]

@@ -33,7 +33,9 @@ class Structure:
             else:
                 build = casadi.SX.unary if len(operands) == 1 else casadi.SX.binary
                 values.append(build(getattr(casadi, f"OP_{kind.upper()}"), *(values[i] for i in operands)))
-        self.groups = casadi.cse([casadi.vertcat(casadi.SX(0, 1), *(values[i] for i in group)) for group in groups])
+        self.groups = casadi.cse(
+            [casadi.vertcat(casadi.SX(0, 1), *(values[i] for i in group)) for group in groups]
+        )
         self.function = self.part("traced", *range(len(groups)))
 
     def part(self, name: str, *groups: int) -> Any:
@@ -57,7 +59,7 @@ class Buffered:
         for arrays, bind in ((self.inputs, self._buffer.set_arg), (self.outputs, self._buffer.set_res)):
             for i, array in enumerate(arrays):
                 if array.size:
-                    bind(i, memoryview(array))
+                    bind(i, array.data)
 
 
 class Traced:

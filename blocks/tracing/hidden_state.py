@@ -19,7 +19,16 @@ from typing import Any
 import numpy as np
 from bdsim.block import Block
 
-_LIBRARIES = {"bdseek", "bdsim", "casadi", "control", "matplotlib", "numpy", "scipy", *sys.stdlib_module_names}
+_LIBRARIES = {
+    "bdseek",
+    "bdsim",
+    "casadi",
+    "control",
+    "matplotlib",
+    "numpy",
+    "scipy",
+    *sys.stdlib_module_names,
+}
 _MOST_OBJECTS = 5000
 _MOST_ITEMS = 100
 
@@ -34,9 +43,14 @@ def runs_user_code(block: Block) -> bool:
     """Say whether a block is of a user's class or holds a user's function."""
     if not is_library(type(block)):
         return True
-    values = (item for value in vars(block).values() for item in (value if type(value) in (list, tuple) else [value]))
+    values = (
+        item
+        for value in vars(block).values()
+        for item in (value if type(value) in (list, tuple) else [value])
+    )
     return any(
-        callable(value) and not type(value).__module__.startswith(("bdsim", "scipy.interpolate")) for value in values
+        callable(value) and not type(value).__module__.startswith(("bdsim", "scipy.interpolate"))
+        for value in values
     )
 
 

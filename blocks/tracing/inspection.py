@@ -45,20 +45,26 @@ def nudge(value: Any, random: np.random.Generator) -> Any:
     return value
 
 
+def near(point: Point) -> Point:
+    """Return a point close by, always the same one."""
+    random = np.random.default_rng(0)
+    return Point(point.t + 1e-3, [nudge(value, random) for value in point.u], nudge(point.x, random))
+
+
 def impurity(block: Block, point: Point) -> str | None:
     """Return why a block's answers do not follow from its arguments alone, or None if they do."""
     if not runs_user_code(block):
         return None
-    random = np.random.default_rng(0)
-    nearby = Point(point.t + 1e-3, [nudge(value, random) for value in point.u], nudge(point.x, random))
     before = fingerprint(block)
     is_stateful = False
-    for where in (nearby, point):
+    for where in (near(point), point):
         try:
             first, second = ([flatten(call(block, name, where)) for name in methods(block)] for _ in range(2))
         except Exception:  # outside the block's domain; the run reports it if it gets there
             continue
-        if any(a != b and a == a for a, b in zip(flatten(first), flatten(second), strict=False) if np.isscalar(a)):
+        if any(
+            a != b and a == a for a, b in zip(flatten(first), flatten(second), strict=False) if np.isscalar(a)
+        ):
             return RANDOM
         is_stateful = is_stateful or fingerprint(block) != before
     return HIDDEN_STATE if is_stateful else None
@@ -89,7 +95,9 @@ def agrees(traced: Any, numeric: Any, point: Point) -> bool:
     ours, theirs = np.array(flatten(traced), dtype=float), np.array(flatten(numeric), dtype=float)
     if ours.shape != theirs.shape:
         return False
-    given = [abs(value) for value in flatten([point.u, point.x]) if isinstance(value, float) and value == value]
+    given = [
+        abs(value) for value in flatten([point.u, point.x]) if isinstance(value, float) and value == value
+    ]
     size = np.max(np.abs(theirs), initial=0.0, where=np.isfinite(theirs))
     close = np.abs(ours - theirs) <= 1e-9 * size + 1e-14 * max(given, default=0.0)
     return bool(np.all(close | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))))

@@ -55,9 +55,11 @@ class Tape:
 
     def apply(self, operation: str, *operands: Any) -> Symbol:
         """Record one operation."""
-        node = (operation, *map(self.position, operands))
+        node: tuple[Any, ...] = (operation, *map(self.position, operands))
         if operation == "add" and self.nodes[node[1]][0] in _TRUTHS and self.nodes[node[2]][0] in _TRUTHS:
-            self.refuse("it adds two truth values, which NumPy and Python do differently; multiply one by 1.0")
+            self.refuse(
+                "it adds two truth values, which NumPy and Python do differently; multiply one by 1.0"
+            )
         return self._push(node)
 
     def variables_in(self, values: list[Any]) -> set[int]:

@@ -1,0 +1,1 @@
+"""Frequency plans, design checks and predicted rates."""

@@ -1,0 +1,1 @@
+"""Simulation engines, their results, and sweeps."""

@@ -1,0 +1,19 @@
+/* Appended to CasADi's C for one step and one sample. Takes up to `steps` steps and fills the rows that they pass. */
+CASADI_SYMBOL_EXPORT long long run_steps(
+    double *carry, double *spare, double *piece, const double *constants, const double *limits,
+    long long carry_size, long long steps, const double *times, long long time_count,
+    double *rows, long long width, const double **arg, double **res, long long *iw, double *w) {
+  long long filled = 0, i;
+  for (; steps > 0 && carry[0] < limits[0] && !carry[2]; --steps) {
+    arg[0] = carry; arg[1] = constants; arg[2] = limits;
+    res[0] = spare; res[1] = piece;
+    bdseek_step(arg, res, iw, w, 0);
+    for (i = 0; i < carry_size; ++i) carry[i] = spare[i];
+    for (; filled < time_count && times[filled] <= piece[0]; ++filled) {
+      arg[0] = times + filled; arg[1] = piece; arg[2] = constants;
+      res[0] = rows + filled * width;
+      bdseek_sample(arg, res, iw, w, 0);
+    }
+  }
+  return filled;
+}

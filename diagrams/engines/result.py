@@ -1,0 +1,127 @@
+"""`Result`: the signals of a run."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.arguments import Array
+from ..ports import unknown
+from . import averaging
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_BYTES = 4 * 2**30
+SAMPLES_PER_PERIOD = 16
+_FEWEST_SAMPLES_PER_PERIOD = 4
+
+
+class Result:
+    """Signals by name, time first: `result["theta"]` is (T, n), and `result[block]` is a block's first output.
+
+    t         the T output times
+    engine    "compiled" or "bdsim"
+    tones     the probing frequencies, in rad/s
+    complete  False if the run ended early
+
+    Beside "gamma" there is "gamma_inverse", the filtered estimate of the Hessian.
+    """
+
+    def __init__(
+        self,
+        t: Array,
+        signals: Mapping[str, Array],
+        *,
+        engine: str,
+        tones: ArrayLike = (),
+        complete: bool = True,
+    ) -> None:
+        self.t, self.engine, self.complete = t, engine, complete
+        self.tones = np.asarray(tones, dtype=float)
+        self._signals = dict(signals)
+
+    def keys(self) -> list[str]:
+        """Return the names of the recorded signals."""
+        return list(self._signals)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._signals)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._signals or self._inverted(name) is not None
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self._signals:
+            return self._signals[name]
+        if (gamma := self._inverted(name)) is None:
+            raise unknown("signal", name, self._signals)
+        inverse = np.full(gamma.shape, np.nan)
+        regular = np.linalg.slogdet(gamma).sign != 0
+        inverse[regular] = np.linalg.inv(gamma[regular])
+        return inverse
+
+    def __repr__(self) -> str:
+        span = f"0 to {self.t[-1]:g} s" if len(self.t) else "empty"
+        return f"<Result: {span}, {len(self.t)} samples, {self.engine} engine; {', '.join(self._signals)}>"
+
+    @property
+    def shows_ripple(self) -> bool:
+        """Whether the output is fine enough for `averaged`."""
+        if len(self.t) < 2 or not len(self.tones):
+            return True
+        return bool((self.t[1] - self.t[0]) * self.tones[-1] * _FEWEST_SAMPLES_PER_PERIOD <= 2 * np.pi)
+
+    def averaged(self, name: str, window: float | None = None) -> Array:
+        """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s."""
+        values = self[name]
+        if window is not None:
+            return averaging.moving_average(self.t, values, arguments.number("window", window, positive=True))
+        if not self.shows_ripple:
+            warnings.warn(
+                f"dt={self.t[1] - self.t[0]:g} is too coarse to resolve the probe at {self.tones[-1]:g} rad/s, so "
+                f"some ripple stays in the average of {name!r}; simulate with the default dt",
+                stacklevel=2,
+            )
+        for length in averaging.windows(self.tones):
+            values = averaging.moving_average(self.t, values, length)
+        return values
+
+    def plot(self, *others: Result, **options: Any) -> Figure:
+        """Plot this run, and any others over it. The options are those of `diagrams.plot`."""
+        from ..drawing.plots import plot
+
+        return plot([self, *others], **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result as a NumPy .npz archive, without pickle."""
+        from .storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Result:
+        """Read what `save` wrote."""
+        from .storage import load
+
+        return load(path)
+
+    def to_csv(self, path: str | os.PathLike[str], signals: Sequence[str] | None = None) -> None:
+        """Write the time and the chosen signals, by default all, with one column for each entry."""
+        from .storage import write_csv
+
+        write_csv(
+            self, path, self.keys() if signals is None else [signals] if isinstance(signals, str) else signals
+        )
+
+    def _inverted(self, name: object) -> Array | None:
+        if isinstance(name, str) and name.rpartition("/")[2] == "gamma_inverse":
+            gamma = self._signals.get(name.removesuffix("_inverse"))
+            return gamma if gamma is not None and gamma.ndim == 3 else None
+        return None

@@ -1,0 +1,149 @@
+"""`simulate`: checks the request, picks an engine and runs it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import bdsim
+import numpy as np
+from bdsim.block import Block
+
+from ...blocks import arguments
+from ...blocks.maps import RealPlant
+from ...blocks.tracing.inspection import RANDOM
+from .. import bdsim_adapter as adapter
+from ..model import Model
+from . import accuracy
+from .failure import FaultError
+from .python_loop import PythonLoop, fixed_step
+from .recording import Recording
+from .result import Result
+from .schedule import Schedule
+from .systems import BdsimSystem, TracedSystem
+from .trace import NotNumericError, Trace, impurities
+from .traced_loop import TracedLoop, has_resets
+
+ENGINES = ("auto", "bdsim", "compiled")
+
+
+def simulate(
+    diagram: bdsim.BlockDiagram,
+    duration: float,
+    *,
+    dt: float | None = None,
+    engine: str = "auto",
+    signals: Sequence[str] | None = None,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Result:
+    """Run any bdsim diagram from t = 0 to `duration` seconds, and return its signals. The diagram is not changed.
+
+    dt        spacing of the output, by default fine enough to show the ripple. It never affects accuracy
+    engine    "compiled" traces the blocks' NumPy code and is hundreds of times faster than "bdsim", the reference.
+              "auto" is "compiled", except that it warns of a block it cannot trace and runs that one in Python
+    signals   the names to record, by default all
+    tolerance relative error allowed in one step. The default keeps θ within about 1e-5 on the paper's example
+    progress  show a bar during long runs on a terminal
+
+    A run that diverges raises `SimulationError`. Ctrl-C ends the run with a warning and returns it so far.
+    """
+    duration = arguments.number("duration", duration, positive=True)
+    dt = None if dt is None else arguments.number("dt", dt, positive=True)
+    if engine not in ENGINES:
+        raise ValueError(f"engine={arguments.show(engine)} is unknown; use 'auto', 'bdsim' or 'compiled'")
+    model = Model(diagram)
+    _check_closed(model)
+    if tolerance is None:
+        tolerance = accuracy.default_tolerance(model)
+    elif not 1e-12 <= (tolerance := arguments.number("tolerance", tolerance)) <= 1e-2:
+        raise ValueError(f"tolerance={tolerance:g} is out of range; use a value from 1e-12 to 1e-2")
+    recording = Recording(model, duration, dt, signals, progress)
+    used = "bdsim" if engine == "bdsim" else "compiled"
+    try:
+        with np.errstate(all="ignore"):
+            used, run, remarks = _prepare(model, Schedule(model, duration), recording, engine, tolerance)
+            for remark in remarks:
+                warnings.warn(remark, stacklevel=2)
+            run()
+    except FaultError as fault:
+        raise fault.as_error(recording.result(used)) from fault.cause
+    except KeyboardInterrupt:
+        if not recording.filled:
+            raise
+        reached = recording.times[recording.filled - 1]
+        warnings.warn(
+            f"interrupted at t = {reached:g} s of {duration:g} s; the result ends there", stacklevel=2
+        )
+    finally:
+        recording.close()
+    with model.blaming():
+        model.diagram.done()
+    return recording.result(used)
+
+
+def _check_closed(model: Model) -> None:
+    if any(isinstance(block, RealPlant) for block in model.order):
+        raise ValueError(
+            "this diagram was built with plant=None, for Controller, so there is nothing to simulate; "
+            "give it a plant with swap(diagram, 'plant', model)"
+        )
+    if model.external is not None:
+        raise ValueError(
+            f"nothing drives the INPORT {model.external.name!r}; add this diagram to a larger one with Diagram.add"
+        )
+
+
+def _prepare(
+    model: Model, schedule: Schedule, recording: Recording, engine: str, tolerance: float
+) -> tuple[str, Callable[[], None], list[str]]:
+    """Return the name of the engine that will run, its loop, and the warnings for the user."""
+    remarks = [
+        f"the STOP block {block.name!r} is ignored: simulate always runs for the whole duration"
+        for block in model.sinks
+        if block.type == "stop"
+    ]
+    impure = impurities(model)
+    trace, complaint = (None, None) if engine == "bdsim" else _try_tracing(model, schedule, impure)
+    if complaint and engine == "compiled":
+        raise ValueError(f"{complaint}. Or use engine='auto', which runs such blocks in Python")
+    if complaint:
+        complaint += ". It runs in Python, which is right but slow"
+    noisy = [block for block, reason in impure.items() if reason == RANDOM]
+    step = fixed_step(model, schedule.duration) if noisy else None
+    if noisy:
+        complaint = complaint or f"block {noisy[0].name!r}: {RANDOM}"
+        complaint += f". Error control is off, and the step is fixed at {step:.3g} s"
+    remarks += [complaint] if complaint else []
+
+    def run() -> None:
+        fast = TracedLoop(trace, schedule, recording, tolerance) if trace and not trace.calls else None
+        if fast:
+            fast.run()
+            if fast.t >= schedule.duration:
+                return
+        columns = recording.columns
+        system = TracedSystem(trace, columns) if trace else BdsimSystem(model, columns, schedule.declared)
+        loop = PythonLoop(model, system, schedule, recording, tolerance)
+        loop.fixed_step = step
+        if fast:
+            loop.t, loop.x, loop.held, loop.is_stiff = fast.t, fast.x, fast.held, True
+        loop.run()
+
+    return "compiled" if trace else "bdsim", run, remarks
+
+
+def _try_tracing(
+    model: Model, schedule: Schedule, impure: dict[Block, str]
+) -> tuple[Trace | None, str | None]:
+    """Return the trace, unless only bdsim can run the diagram, and what keeps any block in Python."""
+    for _, block in schedule.declared.crossings:
+        if not adapter.has_modes(block):
+            return None, f"block {block.name!r} cannot be traced: it reacts to zero crossings; use np.where"
+    try:
+        trace = Trace(model, impure)
+    except NotNumericError as error:
+        return None, str(error)
+    if trace.calls and has_resets(trace):
+        return None, trace.complaint(strict=True)
+    return trace, trace.complaint()

@@ -1,0 +1,152 @@
+"""A diagram as an ODE for a solver in Python, evaluated by bdsim or by its trace.
+
+Each system has three functions of the time, the continuous state x and the sampled state `held`: `rate` is dx/dt,
+`row` the recorded signals, and `tick` what `held` would become if every clock ticked. A block that fails
+raises `FaultError`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from bdsim.exceptions import BlockRuntimeError
+
+from ...blocks.arguments import Array
+from ...blocks.tracing.functions import Traced, flatten, unflatten
+from .. import bdsim_adapter as adapter
+from ..model import Model, Signal
+from .failure import FaultError, find_fault, is_finite, not_finite, raised
+from .trace import Call, Trace, restore_types
+
+
+class BdsimSystem:
+    """bdsim evaluates its own plan of the blocks. This is the reference for the traced system."""
+
+    def __init__(self, model: Model, columns: list[Signal], declared: adapter.Declared) -> None:
+        self._model, self._diagram, self._columns = model, model.diagram, columns
+        self._diagram.check = False  # bdsim's check also rejects a signal that turns from int to float
+        self._simstate = declared.simstate
+        self.crossings = declared.crossings
+
+    def rate(self, t: float, x: Array, held: Array) -> Array:
+        self._evaluate(t, x, held)
+        try:
+            rate = self._diagram.deriv(t)
+        except BlockRuntimeError as error:
+            raise raised(error.block, t, error.cause) from None
+        if not np.isfinite(rate).all():
+            raise self._first_not_finite(t, rate, held)
+        return rate
+
+    def row(self, t: float, x: Array, held: Array) -> Array:
+        states = self._evaluate(t, x, held)
+        values = [np.zeros(0)]
+        for block, port, shape in self._columns:
+            value = block.outport_value(port) if port is not None else self._call(block, "deriv", t, states)
+            values.append(np.ravel(value))
+            if len(values[-1]) != math.prod(shape):
+                raise FaultError(block, t, "its output has changed in size; keep it the same at all times")
+        return np.concatenate(values)
+
+    def tick(self, t: float, x: Array, held: Array) -> Array:
+        states = self._evaluate(t, x, held)
+        return np.concatenate(
+            [np.ravel(self._call(block, "next", t, states)) for block in self._model.sampled]
+        )
+
+    def detect(self, t: float, x: Array, held: Array, since: float) -> Array:
+        """Return the value of each zero-crossing detector, in a stretch of the run that began at `since`."""
+        adapter.prepare_detectors(self._simstate, self._model.diagram, held, since)
+        try:
+            return np.array([detector(t, x) for detector, _ in self.crossings])
+        except BlockRuntimeError as error:
+            raise raised(error.block, t, error.cause) from None
+
+    def cross(self, which: Sequence[int], t: float, x: Array, held: Array) -> Array:
+        """Let blocks react to their zero crossings, and return the state afterwards."""
+        x = x.copy()
+        states = self._evaluate(t, x, held)
+        for index in which:
+            adapter.dispatch_crossing(*self.crossings[index], t, x, states, self._simstate)
+        return x
+
+    def _evaluate(self, t: float, x: Array, held: Array) -> dict[Any, Any]:
+        states = self._model.states(x, held)
+        try:
+            self._diagram.evaluate(states, t, sinks=False)
+        except BlockRuntimeError as error:
+            raise raised(error.block, t, error.cause) from None
+        return states
+
+    def _call(self, block: Any, method: str, t: float, states: dict[Any, Any]) -> Any:
+        try:
+            return getattr(block, method)(t, block.inport_values, states[block])
+        except Exception as error:
+            raise raised(block, t, error) from None
+
+    def _first_not_finite(self, t: float, rate: Array, held: Array) -> FaultError:
+        for block in self._model.order:
+            if not is_finite([block.outport_value(port) for port in range(block.nout)]):
+                return not_finite(block, t, block.inport_values)
+        rates = self._model.states(rate, held)
+        return not_finite(next(block for block in self._model.continuous if not is_finite(rates[block])), t)
+
+
+class Evaluator:
+    """Computes traced values, and on the way runs in Python those untraced methods that they depend on."""
+
+    def __init__(self, trace: Trace, values: Any) -> None:
+        needed = trace.tape.variables_in(flatten(values))
+        self._calls: list[Call] = []
+        for call in reversed(trace.calls):
+            if needed.intersection(range(call.results.start, call.results.stop)):
+                self._calls.insert(0, call)
+                needed |= trace.tape.variables_in(flatten(call.point.u))
+        self._model = trace.model
+        self._x = slice(2, 2 + len(trace.x))
+        self._held = slice(self._x.stop, self._x.stop + len(trace.held))
+        arguments: list[Any] = [
+            [call.point.u, [] if call.point.x is None else call.point.x] for call in self._calls
+        ]
+        bound = Traced(trace.tape, values, *arguments).bind()
+        self._bound, self._run, self._values = bound, bound.run, bound.outputs[0]
+        self.variables = bound.inputs[0]
+        self._steps = list(zip(self._calls, arguments, bound.outputs[1:], strict=True))
+
+    def __call__(self, t: float, x: Array, held: Array) -> Array:
+        variables = self.variables
+        variables[0], variables[self._x], variables[self._held] = t, x, held
+        for (block, method, _, results), like, given in self._steps:
+            self._run()
+            inputs, state = unflatten(like, iter(given.tolist()))
+            try:
+                inputs = restore_types(block, inputs)
+                answer = flatten(getattr(block, method)(t, inputs, state if block.hasstate else None))
+                variables[results] = answer
+            except Exception as error:
+                raise raised(block, t, error) from None
+            if not np.isfinite(variables[results]).all() and is_finite([inputs, state]):
+                raise not_finite(block, t, inputs)
+        self._run()
+        return self._values.copy()
+
+
+class TracedSystem:
+    """CasADi evaluates the trace."""
+
+    crossings = ()
+
+    def __init__(self, trace: Trace, columns: list[Signal]) -> None:
+        self._model = trace.model
+        self._rate = Evaluator(trace, trace.rates)
+        self.row = Evaluator(trace, [trace.value(signal) for signal in columns])
+        self.tick = Evaluator(trace, [trace.updates[block] for block in trace.model.sampled])
+
+    def rate(self, t: float, x: Array, held: Array) -> Array:
+        rate = self._rate(t, x, held)
+        if not np.isfinite(rate).all():
+            raise find_fault(self._model, t, x, held) or not_finite(self._model.continuous[0], t)
+        return rate

@@ -1,0 +1,188 @@
+"""The trace of a whole diagram, checked against its blocks."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from bdsim.block import Block
+
+from ...blocks.tracing import inspection
+from ...blocks.tracing.functions import Traced, flatten, unflatten
+from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.inspection import Point
+from ...blocks.tracing.symbols import Tape, UntraceableError, wrap
+from .. import bdsim_adapter as adapter
+from ..model import Model, Signal, numeric_shape
+
+_MISMATCH = "its trace differs from its own output; compute the same way whatever the type of the input"
+
+
+class Call(NamedTuple):
+    """A method that stays in Python. Its results enter the trace as the variables `results`."""
+
+    block: Block
+    method: str
+    point: Point
+    results: slice
+
+
+class NotNumericError(UntraceableError):
+    """A block that cannot be traced has signals that are not numbers, so nothing can call back into it."""
+
+
+def impurities(model: Model) -> dict[Block, str]:
+    """Return the blocks that hold hidden state or draw random numbers, each with the reason."""
+    found = {
+        block: inspection.impurity(block, Point(0.0, block.inport_values, model.start.get(block)))
+        for block in model.order
+    }
+    return {block: reason for block, reason in found.items() if reason}
+
+
+class Trace:
+    """Every signal of a model as a function of the variables [t, previous t, x, held, inputs, results of calls].
+
+    x and held are the continuous and the sampled states, and inputs are those of an open diagram.
+
+    ports    the value of each output
+    updates  by block: dx/dt, or the next value of a sampled state. With `update="next_state"`, a
+             `Dynamic` block gives its next state instead
+    calls    the methods that could not be traced, in the order in which to run them
+    reasons  why not, by block
+    """
+
+    def __init__(
+        self, model: Model, impure: dict[Block, str] | None = None, *, update: str = "deriv"
+    ) -> None:
+        self.model = model
+        self._update = update
+        self.reasons = dict(impurities(model) if impure is None else impure)
+        self._untraced = {(block, method) for block in self.reasons for method in self._methods(block)}
+        self._record()
+        while (mismatch := self._mismatch()) is not None:
+            self._untraced.add(mismatch)
+            self.reasons[mismatch[0]] = _MISMATCH
+            self._record()
+
+    @property
+    def rates(self) -> list[Any]:
+        """The updates of all continuous blocks, in the order of x."""
+        return [self.updates[block] for block in self.model.continuous]
+
+    def value(self, signal: Signal) -> Any:
+        """Return the traced value of a signal."""
+        return self.updates[signal.block] if signal.port is None else self.ports[signal.block, signal.port]
+
+    def inputs_of(self, block: Block) -> list[Any]:
+        """Return the traced inputs of a block."""
+        return [self.ports[source] for source in self.model.sources[block]]
+
+    def complaint(self, *, strict: bool = False) -> str | None:
+        """Say which of the user's blocks stay in Python, and why. With `strict`, bdsim's own count too."""
+        lines = [
+            f"block {block.name!r} cannot be traced: {reason}"
+            for block, reason in self.reasons.items()
+            if strict or runs_user_code(block)
+        ]
+        return ". Also, ".join(lines) or None
+
+    def _methods(self, block: Block) -> list[str]:
+        update = self._update if hasattr(block, self._update) else "deriv"
+        return [update if name == "deriv" else name for name in inspection.methods(block)]
+
+    def _record(self) -> None:
+        model, tape = self.model, Tape()
+        self.tape, self.calls = tape, list[Call]()
+        self.t, self.t_before = tape.variables(2)
+        self.x = tape.variables(len(model.start_vector(model.continuous)))
+        self.held = tape.variables(len(model.start_vector(model.sampled)))
+        self.inputs = tape.variables(model.external.nout if model.external else 0)
+        self.states = model.states(self.x, self.held)
+        self.ports: dict[adapter.PortOf, Any] = {}
+        self.updates: dict[Block, Any] = {}
+        self._results: list[tuple[Block, str, Point, Any]] = []
+        adapter.share_states(model.diagram, self.states)
+        for block in model.order:
+            # A block without feedthrough comes before its sources, and must not be reading them.
+            inputs = self.inputs_of(block) if adapter.has_feedthrough(block) else block.inport_values
+            outputs = self.inputs if block is model.external else self._evaluate(block, "output", inputs)
+            for port, value in enumerate(outputs):
+                is_single = isinstance(value, np.ndarray) and value.shape == (1,)
+                self.ports[block, port] = value[0] if is_single else value  # as on bdsim's wires
+        for block in (*model.continuous, *model.sampled):
+            update = self._evaluate(block, self._methods(block)[1], self.inputs_of(block))
+            self.updates[block] = wrap(np.array(flatten(update), dtype=object))
+        adapter.share_states(model.diagram, model.start)
+
+    def _evaluate(self, block: Block, method: str, inputs: list[Any]) -> Any:
+        point = Point(self.t, inputs, self.states.get(block))
+        if (block, method) not in self._untraced:
+            try:
+                result = inspection.trace(block, method, self.tape, point)
+            except UntraceableError as error:
+                self._untraced.add((block, method))
+                self.reasons.setdefault(block, str(error))
+            else:
+                self._results.append((block, method, point, result))
+                return result
+        like = [block.outport_value(port) for port in range(block.nout)] if method == "output" else point.x
+        if any(
+            numeric_shape(item) is None
+            for item in flatten([block.inport_values, like if method == "output" else []])
+        ):
+            raise NotNumericError(f"block {block.name!r} cannot be traced: {self.reasons[block]}")
+        first = self.tape.variable_count
+        results = self.tape.variables(len(flatten(like)))
+        self.calls.append(Call(block, method, point, slice(first, self.tape.variable_count)))
+        return wrap(unflatten(like, iter(results)))
+
+    def _mismatch(self) -> tuple[Block, str] | None:
+        """Return the first method whose trace differs from its own numbers, at the start or near it."""
+        model = self.model
+        symbolic = [
+            [point.u, [] if point.x is None else point.x, result] for *_, point, result in self._results
+        ]
+        try:
+            function = Traced(self.tape, symbolic)
+        except UntraceableError as error:
+            raise NotNumericError(f"the diagram cannot be traced: {error}") from error
+        start = np.zeros(self.tape.variable_count)
+        states = np.concatenate([model.start_vector(model.continuous), model.start_vector(model.sampled)])
+        start[2 : 2 + len(states)] = states
+        for call in self.calls:
+            if call.method == "output":
+                start[call.results] = flatten([call.block.outport_value(p) for p in range(call.block.nout)])
+        nearby = inspection.nudge(start, np.random.default_rng(0))
+        nearby[0] = 0.0123
+        for variables in (start, nearby):
+            numbers = iter(function(variables)[0].tolist())
+            for (block, method, _, _), (inputs, state, result) in zip(self._results, symbolic, strict=True):
+                point = Point(variables[0], *unflatten([inputs, state], numbers))
+                traced = unflatten(result, numbers)
+                point = point._replace(u=restore_types(block, point.u), x=point.x if block.hasstate else None)
+                if adapter.states_read_by(block):
+                    continue
+                try:
+                    numeric = inspection.call(block, method, point)
+                except Exception:  # outside the block's domain
+                    continue
+                if not adapter.has_modes(block) and not inspection.agrees(traced, numeric, point):
+                    return block, method
+        return None
+
+
+def restore_types(block: Block, inputs: list[Any]) -> list[Any]:
+    """Return inputs as bdsim would carry them: a trace holds truth values and whole numbers as floats."""
+    restored = []
+    for value, original in zip(inputs, block.inport_values, strict=True):
+        if type(value) is float and not isinstance(original, bool | np.bool_):
+            value = (
+                int(value)
+                if isinstance(original, int | np.integer) and value.is_integer()
+                else np.float64(value)
+            )
+        elif type(value) is float or (isinstance(original, np.ndarray) and original.dtype == bool):
+            value = value != 0
+        restored.append(value)
+    return restored

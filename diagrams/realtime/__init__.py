@@ -1,0 +1,1 @@
+"""The sampled controller and its C export."""

@@ -1,0 +1,1 @@
+"""Wirings of blocks into extremum-seeking schemes."""

@@ -1,0 +1,79 @@
+"""What all schemes share: the plant, the default frequencies and washout, and the names of the signals."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, ParamSpec
+
+import bdsim
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.arguments import Array
+from ...blocks.filters import Washout
+from ...blocks.maps import RealPlant
+from ..analysis.frequencies import plan_frequencies
+from ..diagram import Diagram
+from ..structure import as_block
+
+P = ParamSpec("P")
+Cutoff = float | Literal["auto"] | None
+
+
+def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
+    """Check and compile what a scheme has wired, and let `Controller` refit default frequencies to its step."""
+
+    @functools.wraps(build)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> Diagram:
+        diagram = build(*args, **kwargs)
+        diagram.compile()
+        if kwargs.get("omega") is None and kwargs.get("dt") is None:
+            again: Callable[..., Diagram] = checked
+            diagram.for_sample_time = lambda dt: again(*args, **{**kwargs, "dt": dt})
+        return diagram
+
+    return checked
+
+
+def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
+    """Return a new diagram that holds the plant, and the number of parameters."""
+    if isinstance(plant, bdsim.BlockDiagram) and not any(block.type == "inport" for block in plant.blocklist):
+        raise ValueError(
+            "a diagram that serves as the plant needs an INPORT for θ and an OUTPORT for J; add them"
+        )
+    block = RealPlant() if plant is None else as_block(plant)
+    if block.nin != 1 or block.nout < 1:
+        raise ValueError(
+            f"plant has {block.nin} inputs and {block.nout} outputs; it must take θ and give the cost J first"
+        )
+    shape = getattr(block, "input_shapes", [None])[0]
+    if shape and shape[0] > 0:
+        per_parameter["the plant's input"] = np.zeros(shape[0])
+    diagram = Diagram(name)
+    diagram.add("plant", block)
+    diagram.label("J", "plant", ndim=0)
+    return diagram, arguments.parameter_count(**per_parameter)
+
+
+def probing_frequencies(omega: ArrayLike | None, n: int, dt: float | None, *, hessian: bool) -> Array:
+    """Return the user's frequencies, checked, or else a planned set."""
+    return plan_frequencies(n, dt=dt, hessian=hessian) if omega is None else arguments.frequencies(omega, n)
+
+
+def add_washout(diagram: Diagram, washout: Cutoff, omega: Array) -> str:
+    """Put a washout, unless it is None, after the plant. Return the block that gives the cost from there on."""
+    if washout is None:
+        return "plant"
+    is_auto = isinstance(washout, str) and washout == "auto"
+    cutoff = omega.min() / 20 if is_auto else arguments.number("washout", washout, positive=True)
+    diagram.add("washout", Washout(cutoff))
+    diagram.connect("plant", "washout")
+    return "washout"
+
+
+def label_theta(diagram: Diagram) -> None:
+    """Name θ and its rate, for schemes in which the integrator drives the plant."""
+    diagram.label("theta", "integrator", ndim=1)
+    diagram.label("theta_rate", "integrator.derivative", ndim=1)

@@ -1,0 +1,58 @@
+"""The Newton scheme with bounded update rates: Fig. 2 of the paper."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.hessian import HessianEstimator, RiccatiFilter
+from ...blocks.integrators import Integrator
+from ...blocks.modulation import Demodulator, PhaseModulator
+from ...blocks.sources import SinusoidalSource
+from ..diagram import Diagram
+from .loop import Cutoff, add_washout, around, label_theta, probing_frequencies, scheme
+
+
+@scheme
+def newton(
+    plant: Any,
+    *,
+    theta0: ArrayLike,
+    omega: ArrayLike | None = None,
+    alpha: ArrayLike,
+    mu: ArrayLike,
+    gamma0: ArrayLike,
+    omega_r: float = 0.1,
+    washout: Cutoff = "auto",
+    goal: str = "min",
+    dt: float | None = None,
+) -> Diagram:
+    """Wire θ̇ = K₁ sin(Ωt + Γ μ J_h), where a Riccati filter drives Γ to the inverse Hessian.
+
+    Γμ only scales each axis, so strongly coupled maps can make it unstable; `full_newton` has no such limit.
+
+    plant    a block, a function θ → J, or None for a diagram meant for `Controller`
+    omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
+    gamma0   Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
+    omega_r  bandwidth of the Riccati filter in rad/s
+    washout  cutoff in rad/s of the high-pass filter on J, by default min(omega) / 20. None is the scheme as
+             published, whose Hessian estimate is right only if the cost at the extremum is zero
+    """
+    diagram, n = around(plant, "newton", theta0=theta0, omega=omega, alpha=alpha, mu=mu)
+    omega = probing_frequencies(omega, n, dt, hessian=True)
+    arguments.goal_sign(goal)
+    cost = add_washout(diagram, washout, omega)
+    diagram.add("source", SinusoidalSource(omega))
+    diagram.add("phase", PhaseModulator(arguments.vector("mu", mu, n), newton=True))
+    diagram.add("demodulator", Demodulator(omega, alpha))
+    diagram.add("integrator", Integrator(arguments.vector("theta0", theta0, n)))
+    diagram.add("hessian", HessianEstimator(omega, alpha))
+    diagram.add("riccati", RiccatiFilter(arguments.inverse_hessian(gamma0, n, goal), omega_r))
+    diagram.connect(cost, "phase.J", "hessian.J")
+    diagram.chain("source", "phase.angle", "demodulator", "integrator", "plant")
+    diagram.chain("phase", "hessian.psi", "riccati", "phase.gamma")
+    label_theta(diagram)
+    diagram.label("gamma", "riccati")
+    return diagram
