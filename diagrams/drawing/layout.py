@@ -148,9 +148,13 @@ def _lifts(shapes: list[Shape], links: list[Link], plan: Plan) -> dict[int, int]
         ]
         lift[block] = 0
         if feeds:
-            link = max(feeds, key=lambda link: plan[link.source].column * seat.facing)
-            start = lift[link.source] + shapes[link.source].outlets[link.port].y
-            lift[block] = start - shapes[block].arrivals[link.arrival][0].y
+            nearest = max((link.source for link in feeds), key=lambda b: plan[b].column * seat.facing)
+            bundle = [link for link in feeds if link.source == nearest]
+            link = max(bundle, key=lambda link: shapes[nearest].outlets[link.port].y)
+            front = [slot.y for slot in shapes[block].arrivals[link.arrival] if slot.dx]
+            # The top wire of several takes a slot high enough for the rest to fit below it.
+            entry = max(front[: len(bundle)])
+            lift[block] = lift[nearest] + shapes[nearest].outlets[link.port].y - entry
     return lift
 
 

@@ -23,6 +23,7 @@ _GREEK = re.compile(
     "alpha|beta|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi|omega"
     "|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
 )
+_TALLEST_SYMBOL = 1.6  # what fits between two wires
 _ACCENTS = {"rate": "dot", "dot": "dot", "hat": "hat", "tilde": "tilde", "bar": "bar"}
 
 
@@ -73,7 +74,9 @@ def formula(text: str, size: float) -> Lettering:
 def symbol(name: str, size: float) -> Lettering:
     """Return the name of a signal or port: as a symbol if it spells one, as theta_rate does, else as typed."""
     maths = mathtext_of(name)
-    return plain(name, min(size, 8.0)) if maths is None else formula(f"${maths}$", size)
+    if maths is not None and (set_as_maths := formula(f"${maths}$", size)).height < _TALLEST_SYMBOL:
+        return set_as_maths
+    return plain(name, min(size, 8.0))
 
 
 def mathtext_of(name: str) -> str | None:

@@ -9,12 +9,13 @@ import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyBboxPatch, Patch, PathPatch, Polygon, Rectangle
+from matplotlib.path import Path
 from matplotlib.text import Text
-from matplotlib.transforms import Affine2D
 
 from .geometry import Drawing, Mark, Point, Shape, Slot
 from .lettering import CELL, fonts_for, plain
@@ -136,7 +137,8 @@ def _write(axes: Axes, mark: Mark, colour: str | None = None) -> None:
     colour = colour or (GREY if is_small else INK)
     artist: PathPatch | Text
     if lettering.outline is not None:  # outlines, because a viewer of the SVG will not have the maths fonts
-        outline = Affine2D().translate(mark.x, mark.y).transform_path(lettering.outline)
+        points = np.add(lettering.outline.vertices, (mark.x, mark.y)).round(3)  # for a smaller SVG
+        outline = Path(points, lettering.outline.codes)
         artist = PathPatch(outline, facecolor=colour, lw=0, snap=False)
     else:
         baseline = mark.y - 0.28 * lettering.height

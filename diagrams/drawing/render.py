@@ -29,7 +29,8 @@ MOST_BLOCKS, MOST_WIRES = 150, 300
 
 # By format, the metadata that would differ from run to run.
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "png": {}, "pdf": {"CreationDate": None}}
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bdseek"}
+# Hinting would make text in a PNG wider than it was measured.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bdseek", "text.hinting": "no_hinting"}
 _STYLE_LOCK = threading.RLock()
 _PNG_DPI, _MOST_PIXELS, _LONGEST_SIDE = 160, 40e6, 30_000
 

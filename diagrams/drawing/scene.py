@@ -99,6 +99,9 @@ class _Level:
             outputs = {terminal: ("", signal)} if block.type == "inport" else {}
             return Content(f"{name}[{terminal}]", "terminal", None, "", [""] * len(arrivals), outputs)
         kind = self._kind(block, arrivals, wired)
+        if not any(map(str.isdecimal, adapter.port_names(block, "output"))):
+            # Named outputs may come in any order. Those that branch go lowest, nearest to the side chains.
+            wired.sort(key=lambda port: sum(link[:2] == (node, port) for link in self.links))
         outputs = {}
         for port in wired or range(block.nout):  # spare outputs would only clutter the picture
             own, signal = port_name((block, port), "output"), self.signals.get((block, port), "")
@@ -110,7 +113,9 @@ class _Level:
         elif isinstance(block, bdsim.blocks.Prod) and kind == "circle":
             body, inputs = r"$\times$", [r"\div" if op == "/" else "" for op in block.ops]
         caption = str(block.name_tex) if is_named or body is None or kind == "frame" else ""
-        return Content(name, kind, body, caption, inputs, outputs, isinstance(block, bdsim.blocks.Mux))
+        # Ports that have only numbers are easier to find in order.
+        is_ordered = block.type == "mux" or (len(inputs) > 3 and all(map(str.isdecimal, inputs)))
+        return Content(name, kind, body, caption, inputs, outputs, is_ordered)
 
     def _kind(self, block: Block, arrivals: list[int], outputs: list[int]) -> str:
         # An input driven twice, or a port that does not exist, needs the room of a plain box.

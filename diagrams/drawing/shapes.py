@@ -13,6 +13,7 @@ from .geometry import LEAD, Box, Drawing, Mark, Outlet, Shape, Slot
 from .lettering import Lettering, formula, plain, symbol
 
 FORMULA_SIZE, SIGNAL_SIZE, NAME_SIZE, PORT_SIZE = 13.0, 12.0, 7.5, 7.0
+_MOST_FREE_INPUTS = 8
 _SIDE_PENALTY = 2.0
 _OFF_CENTRE_PENALTY = 1.2  # per cell; more than a cell of wire, so that only a saved bend or crossing pays it
 
@@ -56,35 +57,37 @@ def frame_around(inside: Drawing, content: Content, inlets: list[int], outlets: 
 
 
 def _box(content: Content) -> Shape:
-    has_formula = content.body is not None
     body = formula(content.body, FORMULA_SIZE) if content.body else plain(content.caption, 10.0)
-    caption = plain(content.caption if has_formula else "", NAME_SIZE)
+    caption = plain(content.caption if content.body else "", NAME_SIZE)
     inputs = [_port_lettering(name) for name in content.inputs]
     outputs = {port: _port_lettering(name) for port, (name, _) in content.outputs.items()}
-    is_free = 2 <= len(inputs) <= 3 and not content.ordered
+    # Free inputs choose their slot. The top and the bottom take one each at least, and the front the rest.
+    is_free = 1 < len(inputs) <= _MOST_FREE_INPUTS and not content.ordered
+    front = _stacked(max(1, len(inputs) - 2) if is_free else len(inputs))
     margins = [max((port.width for port in side), default=0) for side in (inputs, outputs.values())]
-    width = max(2, math.ceil((body.width + sum(margins)) / 2 + 0.7), math.ceil(caption.width / 2 + is_free))
-    height = max(2, math.ceil(body.height / 2 + (1.1 if is_free else 0.4)), len(outputs))
-    height = max(height, 0 if is_free else len(inputs))
-    spare = width - body.width / 2 - 0.7  # the formula leaves the centre only to make way for port names
-    x = max(0, margins[0] - spare) - max(0, margins[1] - spare)
-    marks = [Mark(body, x, 0, "formula" if has_formula else "name")]
+    width = max(2, math.ceil(body.width / 2 + max(margins) + 0.6), math.ceil(caption.width / 2))
+    if is_free:
+        width = max(width, math.ceil((caption.width + 1.4 + max(1, margins[0] / 2 + 0.2) + margins[1]) / 2))
+    height = max(
+        2, math.ceil(body.height / 2 + (1.1 if is_free else 0.4)), len(outputs), len(front) + is_free
+    )
+    marks = [Mark(body, 0, 0, "formula" if content.body else "name")]
     marks.append(Mark(caption, caption.width / 2 - width, height + 0.7, "name"))
     heights = dict(zip(outputs, _stacked(len(outputs)), strict=True))
     marks += [Mark(text, width - 0.3 - text.width / 2, heights[p], "port") for p, text in outputs.items()]
     arrivals = []
-    for text, y in zip(inputs, [0] * len(inputs) if is_free else _stacked(len(inputs)), strict=True):
-        slots = [Slot(-width, y, 1, 0, Mark(text, 0.3 + text.width / 2 - width, y, "port"))]
-        reach = max(0, math.floor(width - max(1, text.width / 2 + 0.2) - margins[1]))
+    for index, text in enumerate(inputs):
+        slots = [
+            Slot(-width, y, 1, 0, Mark(text, 0.3 + text.width / 2 - width, y, "port"))
+            for y in (sorted(front, key=abs) if is_free else [front[index]])
+        ]
+        reach = math.floor(width - max(1, text.width / 2 + 0.2) - margins[1])
         for x in range(-reach, reach + 1) if is_free else ():
             penalty = _SIDE_PENALTY + _OFF_CENTRE_PENALTY * abs(x)
             for side in (-1, 1) if x + width > caption.width + 0.4 else (-1,):
                 mark = Mark(text, x, side * (height - 0.6), "port")
                 slots.append(Slot(x, side * height, 0, -side, mark, penalty))
         arrivals.append(tuple(slots))
-    if is_free and not all(any(slot.dy < 0 for slot in slots) for slots in arrivals):
-        # The caption covers the top. Each input needs all three sides, or the last could find none left.
-        return _box(content._replace(ordered=True))
     return _finished(content, Box(-width, -height, width, height), marks, arrivals, heights)
 
 
@@ -131,7 +134,7 @@ def _terminal(content: Content) -> Shape:
 
 def _port_lettering(name: str) -> Lettering:
     lettering = symbol(name, PORT_SIZE + 1.5)
-    return lettering if lettering.outline else plain(name, PORT_SIZE)
+    return lettering if lettering.outline and lettering.height < 1.05 else plain(name, PORT_SIZE)
 
 
 def _stacked(count: int) -> list[int]:

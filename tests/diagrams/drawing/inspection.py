@@ -7,6 +7,7 @@ import itertools
 import warnings
 from collections import defaultdict
 
+import matplotlib
 import networkx as nx
 import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
@@ -45,7 +46,11 @@ class Picture:
     def box(self, artist):
         """Return left, bottom, right and top."""
         if isinstance(artist, Text):
-            with warnings.catch_warnings(action="ignore"):  # about glyphs that this machine lacks
+            # Unhinted, as in the files, and without warnings about glyphs that this machine lacks.
+            with (
+                matplotlib.rc_context({"text.hinting": "no_hinting"}),
+                warnings.catch_warnings(action="ignore"),
+            ):
                 corners = artist.get_window_extent(self.renderer).get_points()
             return self.axes.transData.inverted().transform(corners).ravel()
         points = np.concatenate(self.outline(artist).to_polygons())
@@ -109,7 +114,7 @@ def check_clearances(picture):
             assert np.hypot(*(nearest - patch.center)) > patch.radius - TOUCH, f"a wire passes through {name}"
     for frame, patch in picture.frames.items():
         box = picture.box(patch)
-        owners = [*names, *(signal for signal, _, _ in picture.runs)]
+        owners = [*names, *(signal.removeprefix("loose ") for signal, _, _ in picture.runs)]
         for name, other in zip(owners, [*boxes, *picture.run_boxes], strict=True):
             if name.startswith(f"{frame}/"):
                 assert all(other[:2] >= box[:2]) and all(other[2:] <= box[2:]), f"{name} leaves its frame"

@@ -1,11 +1,14 @@
 """Diagrams to draw, for the tests and the benchmark."""
 
+import importlib
 import inspect
+import pkgutil
 import random
 
 import bdsim
 
 from bdseek import blocks, diagrams
+from bdseek.diagrams import schemes
 
 SCHEME_ARGUMENTS = {
     "theta0": [2.5, 3],
@@ -18,17 +21,18 @@ SCHEME_ARGUMENTS = {
     "amplitude": 0.1,
     "gain": 0.01,
 }
-SCHEMES = [
-    name
-    for name in diagrams.__all__
-    if getattr(getattr(diagrams, name), "__module__", "").startswith("bdseek.diagrams.schemes.")
-    and "theta0" in inspect.signature(getattr(diagrams, name)).parameters
-]
+SCHEMES = {
+    name: function
+    for module in pkgutil.iter_modules(schemes.__path__, f"{schemes.__name__}.")
+    for name, function in inspect.getmembers(importlib.import_module(module.name), inspect.isfunction)
+    if function.__module__ == module.name
+    and {"plant", "theta0"} <= set(inspect.signature(function).parameters)
+}
 SCHEME_OPTIONS = {"washout": [None, 1.0], "bounds": [([0, 0], [5, 5])], "lowpass": [1.0]}
 
 
 def scheme(name, **options):
-    build = getattr(diagrams, name)
+    build = SCHEMES[name]
     wanted = inspect.signature(build).parameters
     plant = blocks.QuadraticMap(hessian=[[3, 1], [1, 4.5]], optimum=[2, 4])
     return build(plant, **{key: value for key, value in SCHEME_ARGUMENTS.items() if key in wanted} | options)
@@ -36,7 +40,7 @@ def scheme(name, **options):
 
 def scheme_variants(name):
     """Yield the default options, and every optional block at once with the washout off and on."""
-    wanted = inspect.signature(getattr(diagrams, name)).parameters
+    wanted = inspect.signature(SCHEMES[name]).parameters
     extras = {key: values[-1] for key, values in SCHEME_OPTIONS.items() if key in wanted}
     yield {}
     yield extras
@@ -103,6 +107,27 @@ def nested():
     loop.connect("control.echo", "view.1")
     loop.connect("motor", "view.0")
     return loop
+
+
+def random_subsystem(count, seed, depth=0):
+    """A random diagram between an INPORT and an OUTPORT, with `depth` levels of such subsystems in it."""
+    rng = random.Random(seed)
+    diagram = random_diagram(count, seed)
+    if depth:
+        diagram.add(
+            rng.choice(["in", "a subsystem with a long name " * 3]),
+            random_subsystem(count, seed + 1, depth - 1),
+        )
+    diagram.INPORT(3, onames=["theta_hat_rate_ref", "a long name of a port", "J"])
+    diagram.OUTPORT(rng.randint(1, 3))
+    diagram.wirelist[:] = [wire for wire in diagram.wirelist if rng.random() < 0.7]
+    wired = {(wire.end.block, wire.end.port) for wire in diagram.wirelist}
+    outputs = [(block, port) for block in diagram.blocklist for port in range(block.nout)]
+    for block in diagram.blocklist:
+        for port in range(block.nin):
+            if (block, port) not in wired and rng.random() < 0.9:
+                diagram.link(rng.choice(outputs), (block, port))
+    return diagram
 
 
 def random_diagram(count, seed, *, reach=6, most_inputs=5):

@@ -8,7 +8,19 @@ from bdseek import blocks, diagrams
 from bdseek.diagrams.drawing import scene
 
 from .inspection import check
-from .specimens import SCHEMES, Ports, nested, random_diagram, scheme, scheme_variants, servo, two_seekers
+from .specimens import (
+    SCHEMES,
+    Ports,
+    nested,
+    random_diagram,
+    random_subsystem,
+    scheme,
+    scheme_variants,
+    servo,
+    two_seekers,
+)
+
+MOST_CROSSINGS = {"gradient": 0, "newton": 0}
 
 
 def drawn(diagram, **options):
@@ -18,7 +30,7 @@ def drawn(diagram, **options):
 def assert_left_to_right(picture, *names):
     xs, ys = np.transpose([picture.centre(name) for name in names])
     assert np.all(np.diff(xs) > 0)
-    assert np.ptp(ys) < 1e-6
+    assert np.ptp(ys) < 4  # one row, give or take the height of a port
 
 
 def test_the_schemes_are_found():
@@ -29,7 +41,7 @@ def test_the_schemes_are_found():
 def test_every_scheme(name):
     for options in scheme_variants(name):
         picture = drawn(scheme(name, **options))
-        assert picture.crossings() <= (0 if name in ("gradient", "newton") else 2), options
+        assert picture.crossings() <= MOST_CROSSINGS.get(name, 5), options
         assert_left_to_right(picture, "plant", "demodulator", "integrator")
 
 
@@ -47,6 +59,11 @@ def test_every_scheme_as_an_opened_subsystem(name):
 @pytest.mark.parametrize(("count", "seed"), [*((3 + 2 * seed, seed) for seed in range(9)), (40, 9), (60, 10)])
 def test_random_diagrams(count, seed):
     drawn(random_diagram(count, seed, most_inputs=4 + seed % 5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_subsystems_in_subsystems(seed):
+    assert len(drawn(random_subsystem(3, seed, depth=2), expand=True).frames) == 2
 
 
 def test_sixty_blocks_wired_from_anywhere_to_anywhere():

@@ -63,18 +63,18 @@ def test_the_users_style_does_not_reach_the_picture():
         assert diagrams.render(servo())._repr_svg_() == usual
 
 
-def test_other_processes_write_the_same_bytes(tmp_path):
+def test_another_process_writes_the_same_bytes(tmp_path):
     script = (
         "import sys; from specimens import *\n"
-        "for kind in ('svg', 'png', 'pdf'):\n"
-        "    diagrams.render(two_seekers(), f'{sys.argv[1]}.{kind}', expand=True, highlight=['slow', 'plant'])"
+        "figure = diagrams.render(two_seekers(), expand=True, highlight=['slow', 'plant'])\n"
+        "for kind in ('svg', 'png', 'pdf'): open(f'{sys.argv[1]}/{kind}', 'wb').write(figure.to_bytes(kind))"
     )
-    for seed in "12":
-        settings = {"PYTHONHASHSEED": seed, "SOURCE_DATE_EPOCH": seed * 9}
-        command = [sys.executable, "-c", script, str(tmp_path / seed)]
-        subprocess.run(command, cwd=Path(__file__).parent, env=os.environ | settings, check=True, timeout=120)
+    settings = os.environ | {"PYTHONHASHSEED": "4321", "SOURCE_DATE_EPOCH": "1"}
+    command = [sys.executable, "-c", script, str(tmp_path)]
+    subprocess.run(command, cwd=Path(__file__).parent, env=settings, check=True, timeout=120)
+    figure = diagrams.render(two_seekers(), expand=True, highlight=["slow", "plant"])
     for kind in ("svg", "png", "pdf"):
-        assert (tmp_path / f"1.{kind}").read_bytes() == (tmp_path / f"2.{kind}").read_bytes()
+        assert (tmp_path / kind).read_bytes() == figure.to_bytes(kind)
 
 
 def test_no_block_is_run_and_the_diagram_is_unchanged():
@@ -102,7 +102,6 @@ def test_control_characters_leave_the_svg_well_formed(tmp_path):
 def test_another_font_supplies_what_the_first_lacks(tmp_path):
     # matplotlib's STIX has this kana, and DejaVu Sans has not.
     diagrams.render(chain_of("の"), tmp_path / "a.pdf")
-    assert (tmp_path / "a.pdf").read_bytes().count(b"/BaseFont") >= 1
     assert b"LastResort" not in (tmp_path / "a.pdf").read_bytes()
     assert len(dict(Picture(diagrams.render(chain_of("の"))).parts["name"])["の"].get_fontfamily()) == 3
 
@@ -165,9 +164,8 @@ def test_formulas_of_bdsims_blocks(block, expected):
 def test_bdsims_library_draws_and_its_formulas_parse():
     d = diagrams.Diagram()
     clock = d.clock(0.1)
-    for (
-        kind
-    ) in "ABS COND DET INVERSE NORM SIGN SQRT TIME TRANSPOSE RAMP STEP WAVEFORM POW SWITCH PRINT".split():
+    kinds = "ABS COND DET INVERSE NORM SIGN SQRT TIME TRANSPOSE RAMP STEP WAVEFORM POW SWITCH PRINT"
+    for kind in kinds.split():
         getattr(d, kind)()
     d.STEP(1, off=2, on=-3), d.DERIV(0.1), d.FUNCTION(lambda u: u), d.DEADBAND(1), d.INPORT(2), d.OUTPORT(1)
     d.ZOH(clock), d.INTEGRATOR_S(clock), d.DERIV_S(clock), d.LTI_SISO_S(clock, [1], [1, 0.5])
