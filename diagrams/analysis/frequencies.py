@@ -82,8 +82,7 @@ def _clearest_base(
     best = np.argmax(np.minimum(bases, 2 * clearance))
     if clearance[best] < 0.05 * bases[best]:
         raise ValueError(
-            f"avoid={avoid!r} leaves no room for the probes: widen or move band, "
-            "or avoid fewer frequencies"
+            f"avoid={avoid!r} leaves no room for the probes: widen or move band, or avoid fewer frequencies"
         )
     return float(bases[best])
 

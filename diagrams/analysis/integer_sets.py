@@ -98,9 +98,6 @@ def _difference_set(p: int) -> list[int]:
         while len(terms) < modulus:
             terms.append((a * terms[-1] + b * terms[-2] + c * terms[-3]) % p)
         zeros = [k for k, term in enumerate(terms) if term == 0]
-        if (
-            len(zeros) == p + 1
-            and len({(x - y) % modulus for x in zeros for y in zeros}) == modulus
-        ):
+        if len(zeros) == p + 1 and len({(x - y) % modulus for x in zeros for y in zeros}) == modulus:
             return zeros
     raise AssertionError(f"{p} is not prime")

@@ -45,7 +45,7 @@ def tone_collisions(
         elif dt is not None and 2 * (math.pi / dt - heard[k]) <= tolerance:
             found.append(f"{describe(k)} collides with its own alias at half the sample rate")
         later = k + 1 + np.flatnonzero(np.abs(heard[k + 1 :] - heard[k]) <= tolerance)
-        found += [f"{describe(k)} collides with {describe(other)}" for other in later]
+        found += [f"{describe(k)} collides with {describe(other)}" for other in later.tolist()]
     return found
 
 

@@ -1,0 +1,133 @@
+"""The update law of the full Newton scheme: where to probe, where to step, and their bounded sum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import arguments
+from .base import Shape, Static
+from .triangular import cholesky, lower_inverse
+
+ROUNDNESS = 0.005
+"""The share of the probe's power that even the stiffest direction gets."""
+
+_TOLERATED_EXCESS = 1.3
+_APPROACH_PER_RATE = 10.0
+_CLEARANCE = 1.05
+_TINY = 1e-150
+
+
+class ProbeDirections(Static):
+    """B = S L / s,  with S = diag `speed`,  L Lᵀ = S⁻¹ Γ S⁻¹ and s the largest row sum of |L|.
+
+    Along the columns of the lower triangular B the map looks round, and row i of |B| sums to at most speedᵢ.
+    A little of I is added to L Lᵀ, so that no column is less than about 1/14 of the longest.
+
+    Ports: gamma (n, n) → B (n, n).
+    """
+
+    formula = r"$B\propto\sqrt{\Gamma}$"
+
+    def __init__(self, speed: ArrayLike, **options: Any) -> None:
+        self.speed = arguments.vector("speed", speed, positive=True)
+        n = len(self.speed)
+        self.inputs, self.outputs = {"gamma": (n, n)}, {"B": (n, n)}
+        super().__init__(**options)
+
+    def compute(self, t: float, gamma: Any) -> Any:
+        spread = gamma / np.outer(self.speed, self.speed)
+        spread = spread / np.trace(spread)
+        spread.flat[:: len(spread) + 1] = spread.diagonal() + ROUNDNESS
+        root = cholesky(spread)
+        return root * (self.speed / np.max(np.sum(np.abs(root), axis=1)))[:, None]
+
+
+class NewtonStep(Static):
+    """B u = −ρ Γ ĝ, with ρ = `rate`: the Newton step, in units of the probe's columns.
+
+    It backs off while Γ Ĥ is well above I along the step, and is shortened until every |uᵢ| ≤ `trust`.
+
+    With `bounds=(low, high)`, a parameter that the gradient pushes against a bound comes to rest with its probe
+    just inside, and the others take the Newton step of the problem that remains. Nothing is stored, so nothing
+    winds up. That needs `omega` for the size of the probe, and adds the last input and output.
+
+    Ports: gradient (n,), H (n, n), gamma (n, n), B (n, n), trust, theta_hat (n,) → u (n,), bound_active (n,).
+    """
+
+    formula = r"$-\rho\,B^{-1}\Gamma\hat g$"
+
+    def __init__(self, rate: float, omega: ArrayLike, *, bounds: Any = None, **options: Any) -> None:
+        self.rate = arguments.number("rate", rate, positive=True)
+        self.omega = arguments.vector("omega", omega, positive=True)
+        n = len(self.omega)
+        inputs: dict[str, Shape] = {"gradient": (n,), "H": (n, n), "gamma": (n, n), "B": (n, n), "trust": ()}
+        self.inputs, self.outputs = inputs, {"u": (n,)}
+        # NaN stands for a start that is inside any bounds.
+        self.bounds = None if bounds is None else arguments.bounds(bounds, np.full(n, np.nan))
+        if self.bounds is not None:
+            self.inputs, self.outputs = inputs | {"theta_hat": (n,)}, {"u": (n,), "bound_active": (n,)}
+        super().__init__(**options)
+
+    def compute(
+        self,
+        t: float,
+        gradient: Any,
+        hessian: Any,
+        gamma: Any,
+        directions: Any,
+        trust: Any,
+        centre: Any = None,
+    ) -> Any:
+        step = -(gamma @ gradient)
+        change = hessian @ step
+        excess = abs(change @ gamma @ change) / (_TOLERATED_EXCESS**2 * abs(gradient @ step) + _TINY)
+        gamma = gamma / np.sqrt(np.maximum(excess, 1.0))
+        if self.bounds is None:
+            return self._limited(-(gamma @ gradient), directions, trust)
+        step, active = self._within_bounds(gradient, gamma, directions, centre, *self.bounds)
+        return self._limited(step, directions, trust), active
+
+    def _limited(self, step: Any, directions: Any, trust: Any) -> Any:
+        wanted = lower_inverse(directions) @ (self.rate * step)
+        return wanted * (trust / np.maximum(np.max(np.abs(wanted)), np.maximum(trust, _TINY)))
+
+    def _within_bounds(
+        self, gradient: Any, gamma: Any, directions: Any, centre: Any, low: Any, high: Any
+    ) -> tuple[Any, Any]:
+        """Add a curvature |ĝᵢ| / distance for the bound ahead, which slows the approach to an exponential."""
+        sign = np.sign(gamma[0, 0])
+        ripple = np.abs(directions) @ (1 / self.omega)
+        room = np.where(sign * gradient < 0, high - centre, centre - low) - _CLEARANCE * ripple
+        contact = 0.02 * ripple
+        wall = sign * np.abs(gradient) / (_APPROACH_PER_RATE * np.maximum(np.abs(room), contact))
+        # The push fades at the resting place and reverses beyond it.
+        push = gradient * np.clip(room / contact, -1.0, 1.0)
+        step = np.linalg.solve(np.eye(len(room)) + gamma * wall, -(gamma @ push))
+        return step, np.where(room < ripple / 4, 1.0, 0.0)
+
+
+class SteeredProbe(Static):
+    """θ̇ = B (cos Ωt + u), clipped to ±`max_rate`: the probe plus the step.
+
+    Nothing is clipped if |uᵢ| ≤ 1 and row i of |B| sums to at most max_rateᵢ / 2. When sampled, cos Ωt is its mean
+    over the coming step, so that the probe in θ is exactly B sin(Ωt) / Ω at every sample.
+
+    Ports: angle (n,), B (n, n), u (n,) → rate (n,).
+    """
+
+    formula = r"$B\,(\cos\Omega t+u)$"
+
+    def __init__(self, omega: ArrayLike, max_rate: ArrayLike, **options: Any) -> None:
+        n = arguments.parameter_count(omega=omega, max_rate=max_rate)
+        self.omega = arguments.vector("omega", omega, n, positive=True)
+        self.max_rate = arguments.vector("max_rate", max_rate, n, positive=True)
+        self.inputs, self.outputs = {"angle": (n,), "B": (n, n), "u": (n,)}, {"rate": (n,)}
+        super().__init__(**options)
+
+    def compute(self, t: float, angle: Any, directions: Any, step: Any) -> Any:
+        half = self.omega * self.sample_time / 2
+        wave = np.cos(angle + half) * np.sinc(half / np.pi)
+        return np.clip(directions @ (wave + step), -self.max_rate, self.max_rate)

@@ -1,0 +1,93 @@
+"""The full Newton scheme: one chosen rate of convergence on any map, under hard rate bounds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.integrators import Integrator
+from ...blocks.newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from ...blocks.observer import QuadraticObserver
+from ...blocks.safe_riccati import SafeRiccatiFilter
+from ...blocks.sources import SinusoidalSource
+from ..analysis.newton_design import default_gamma0, design_full_newton
+from ..diagram import Diagram
+from .loop import around, label_theta, scheme
+
+
+@scheme
+def full_newton(
+    plant: Any,
+    *,
+    theta0: ArrayLike,
+    max_rate: ArrayLike,
+    rate: float,
+    ripple: ArrayLike | None = None,
+    omega: ArrayLike | None = None,
+    gamma0: ArrayLike | None = None,
+    goal: str = "min",
+    bounds: Any = None,
+    delay: float = 0.0,
+    dt: float | None = None,
+) -> Diagram:
+    """Wire θ̇ = B cos Ωt − ρ Γ ĝ, which probes along a square root B of Γ and takes the whole Newton step.
+
+    Once Γ has found the inverse Hessian, every component of the error decays as exp(−rate × t).
+
+    plant     a block, a function θ → J, or None for a diagram meant for `Controller`
+    max_rate  the bound on |θ̇ᵢ|, which always holds. It also tells the scheme the units of each parameter
+    rate      the rate of convergence ρ, per second
+    ripple    the largest amplitude of the probe in θᵢ. Use as much as you can accept if J is noisy
+    omega     probing frequencies in rad/s. By default the slowest is 1000 × rate, or what `ripple`, `delay`
+              and the sample time `dt` call for
+    gamma0    Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
+    bounds    (low, high), which θ never leaves. Adds the signal "bound_active"
+    delay     the plant's delay in seconds, which is then compensated
+
+    Signals: theta, theta_rate, J, gamma, and theta_hat, which is θ without the probe.
+    """
+    diagram, n = around(plant, "full_newton", theta0=theta0, max_rate=max_rate, ripple=ripple, omega=omega)
+    theta0 = arguments.vector("theta0", theta0, n)
+    max_rate = arguments.vector("max_rate", max_rate, n, positive=True)
+    rate = arguments.number("rate", rate, positive=True)
+    delay = arguments.number("delay", delay, nonnegative=True)
+    sign = arguments.goal_sign(goal)
+    gamma0 = sign * default_gamma0(max_rate) if gamma0 is None else arguments.inverse_hessian(gamma0, n, goal)
+    low, high = arguments.bounds(bounds, theta0)
+    design = design_full_newton(
+        max_rate,
+        rate,
+        ripple=None if ripple is None else arguments.vector("ripple", ripple, n, positive=True),
+        omega=None if omega is None else arguments.frequencies(omega, n),
+        width=high - low,
+        delay=delay,
+        dt=None if dt is None else arguments.number("dt", dt, positive=True),
+    )
+
+    diagram.add("source", SinusoidalSource(design.omega))
+    diagram.add(
+        "hessian", QuadraticObserver(design.omega, theta0, design.omega_g, design.omega_H, delay=delay)
+    )
+    diagram.add("riccati", SafeRiccatiFilter(gamma0, design.omega_r, omega_l=None))
+    diagram.add("directions", ProbeDirections(design.speed))
+    diagram.add("step", NewtonStep(rate, design.omega, bounds=bounds))
+    diagram.add("demodulator", SteeredProbe(design.omega, max_rate))
+    diagram.add("integrator", Integrator(theta0, bounds=bounds))
+    diagram.chain("demodulator", "integrator", "plant", "hessian.J", "riccati", "directions")
+    diagram.connect("source", "demodulator.angle", "hessian.angle")
+    diagram.connect("integrator", "hessian.theta")
+    diagram.connect("hessian.H", "step.H")
+    diagram.connect("hessian.gradient", "step.gradient")
+    diagram.connect("hessian.trust", "step.trust")
+    diagram.connect("riccati", "step.gamma", "hessian.gamma")
+    diagram.connect("directions", "demodulator.B", "step.B", "hessian.B")
+    diagram.connect("step.u", "demodulator.u", "hessian.u")
+    if bounds is not None:
+        diagram.connect("hessian.theta_hat", "step.theta_hat")
+        diagram.label("bound_active", "step.bound_active")
+    label_theta(diagram)
+    diagram.label("theta_hat", "hessian.theta_hat")
+    diagram.label("gamma", "riccati")
+    return diagram
