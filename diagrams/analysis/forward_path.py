@@ -1,0 +1,178 @@
+"""The blocks between θ and J, run on their own: their steady cost and their frequency response."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+from bdsim.block import Block
+from scipy.integrate import solve_ivp
+
+from ...blocks.arguments import Array
+from ...blocks.filters import Washout
+from .. import bdsim_adapter as adapter
+from .loops import Loop, is_plant
+
+_HORIZONS = 10.0 ** np.arange(7)
+_CHORD_STEPS = 12
+
+
+class ForwardPath:
+    """J and the rates of the path's states, as functions of θ and those states, at t = 0.
+
+    Washouts are passed straight through, so that J has a steady value. The blocks in `unknown` are never called:
+    each stands for a map without lag.
+    """
+
+    def __init__(self, loop: Loop, unknown: Collection[Block] = ()) -> None:
+        self._loop, self._unknown = loop, set(unknown)
+        self._bypassed = {block for block in loop.path if block not in unknown and washout_cutoff(block)}
+        self.stateful = [
+            block for block in loop.path if block.hasstate and block not in self._unknown | self._bypassed
+        ]
+        self.state = loop.model.start_vector(self.stateful)
+        ends = np.cumsum([0, *(len(loop.model.start[block]) for block in self.stateful)])
+        self.parts = {block: slice(*ends[i : i + 2]) for i, block in enumerate(self.stateful)}
+        self._inverse: Array | None = None
+
+    def evaluate(self, theta: Array, state: Array) -> Array:
+        """Return J, followed by the rate of each state. A sampled state's rate is its change per tick."""
+        loop, model = self._loop, self._loop.model
+        values: dict[Any, Any] = {}
+        used = 0
+        for port in loop.theta:
+            size = math.prod(model.shapes[port] or ())
+            values[port] = theta[used : used + size].copy() if size > 1 else theta[used]
+            used += size
+
+        def inputs(block: Block) -> list[Any]:
+            return [values.get(port, port[0].outport_value(port[1])) for port in model.sources[block]]
+
+        # Blocks that were cut short read their input at once, so they wait for it.
+        waiting = list(loop.path)
+        for _ in loop.path:
+            for block in list(waiting):
+                reads = adapter.has_feedthrough(block) or block not in self.parts
+                if not (reads and any(source in waiting for source, _ in model.sources[block])):
+                    for port, value in enumerate(self._outputs(block, inputs(block), state)):
+                        values[block, port] = np.ravel(value)[0] if np.size(value) == 1 else value
+                    waiting.remove(block)
+        rates = []
+        for block, part in self.parts.items():
+            update = getattr(block, "deriv" if block.nstates else "next")(
+                0.0, inputs(block), state[part].copy()
+            )
+            rates.append(np.ravel(update) - (0 if block.nstates else state[part]))
+        return np.concatenate([[values[loop.cost]], *rates], dtype=float)
+
+    def steady_cost(self, theta: Array) -> float:
+        """Return J once the states have come to rest, and leave them there. It is NaN if they do not."""
+        try:
+            with np.errstate(all="ignore"):
+                return float(self.evaluate(theta, self.state)[0]) if self._settle(theta) else math.nan
+        except (ArithmeticError, ValueError):  # outside the plant's domain
+            return math.nan
+
+    def lags(self, theta: Array, omega: Array) -> Array:
+        """Return the lag in radians from θᵢ to J at omega[..., i], beside a slow change. NaN if θᵢ has no effect."""
+        n = len(theta)
+        slopes = jacobian(lambda z: self.evaluate(z[:n], z[n:]), np.concatenate([theta, self.state]))
+        direct, output, drive, dynamics = slopes[0, :n], slopes[0, n:], slopes[1:, :n], slopes[1:, n:]
+
+        def response(frequency: float, i: int) -> complex:
+            pencil = 1j * frequency * np.eye(len(dynamics)) - dynamics
+            for block, part in self.parts.items():
+                if block.ndstates:
+                    half = frequency * adapter.clock_of(block).T / 2
+                    identity, hold = np.eye(block.ndstates), np.exp(-1j * half) * np.sinc(half / np.pi)
+                    pencil[part, part] = (
+                        identity - (dynamics[part, part] + identity) * np.exp(-2j * half)
+                    ) / hold
+            return complex(direct[i] + output @ np.linalg.solve(pencil, drive[:, i]))
+
+        lags = np.full(omega.shape, np.nan)
+        for i in range(n):
+            # Not quite zero, which a plant that integrates would not survive.
+            slow = response(1e-9 * omega.min(), i)
+            for index in np.ndindex(omega.shape[:-1]):
+                if gain := response(omega[*index, i], i) * (
+                    slow.real if abs(slow.real) > abs(slow.imag) else -slow.imag
+                ):
+                    lags[*index, i] = -np.angle(gain)
+        return lags
+
+    def _outputs(self, block: Block, inputs: list[Any], state: Array) -> list[Any]:
+        if block in self._bypassed:
+            return inputs[:1]
+        if block in self._unknown:
+            shapes = [self._loop.model.shapes[block, port] or () for port in range(block.nout)]
+            first = np.squeeze(inputs[0])
+            return [
+                first if math.prod(shape) == first.size else np.full(shape, first.sum()) for shape in shapes
+            ]
+        return list(
+            block.output(0.0, inputs, state[self.parts[block]].copy() if block in self.parts else None)
+        )
+
+    def _settle(self, theta: Array) -> bool:
+        if not len(self.state) or self._converge(theta, self.state):
+            return True
+
+        def rate(state: Array) -> Array:
+            return self.evaluate(theta, state)[1:]
+
+        # Follow the plant for ever longer, so that the rest that is found is the one it would reach.
+        state = self.state
+        for horizon in _HORIZONS:
+            slopes = jacobian(rate, state)
+            if not np.isfinite(slopes).all():
+                return False
+            self._inverse = np.linalg.pinv(slopes, rcond=1e-13)
+            if np.linalg.eigvals(slopes).real.max() <= 0 and self._converge(theta, state):
+                return True
+            span = horizon / max(np.abs(np.linalg.eigvals(slopes)).max(), 1e-6)
+            state = solve_ivp(lambda _, x: rate(x), (0, span), state, method="BDF", rtol=1e-3).y[:, -1]
+        return False
+
+    def _converge(self, theta: Array, state: Array) -> bool:
+        """Take Newton steps with the last Jacobian, for as long as they shrink fast."""
+        last = math.inf
+        for _ in range(_CHORD_STEPS if self._inverse is not None else 0):
+            rate = self.evaluate(theta, state)[1:]
+            step = np.dot(self._inverse, rate)  # type: ignore[arg-type]
+            state, size = state - step, np.abs(step).max()
+            if size <= 1e-13 * np.abs(state).max() + 1e-300:
+                self.state = state
+                return True
+            if not size < 0.2 * last:
+                break
+            last = size
+        return False
+
+
+def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """Return the derivative by forward differences."""
+    here = function(point)
+    nudges = np.diag(1e-6 * np.abs(point) + 1e-7)
+    return np.array([(function(point + nudge) - here) / nudge.sum() for nudge in nudges]).T
+
+
+def washout_cutoff(block: Block) -> float | None:
+    """Return the cutoff of a filter that passes no constant, and None for any other block."""
+    if isinstance(block, Washout):
+        return block.cutoff
+    if is_plant(block) or not block.nstates or block.nin != 1 or not adapter.has_feedthrough(block):
+        return None
+    if np.size(block.inport_values[0]) != 1 or np.size(block.outport_value(0)) != 1:
+        return None
+
+    def both(point: Array) -> Array:
+        given = 0.0, [point[0]], point[1:]
+        return np.concatenate([np.ravel(block.output(*given)[0]), np.ravel(block.deriv(*given))])
+
+    slopes = jacobian(both, np.zeros(1 + block.nstates))
+    steady = slopes[0, 0] - slopes[0, 1:] @ np.linalg.lstsq(slopes[1:, 1:], slopes[1:, 0], rcond=None)[0]
+    poles = np.abs(np.linalg.eigvals(slopes[1:, 1:]))
+    return float(poles.max()) if abs(steady) < 1e-6 * abs(slopes[0, 0]) else None

@@ -1,0 +1,270 @@
+"""Finds the seeking loop of a diagram from its wiring, whatever its blocks are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import bdsim
+import numpy as np
+from bdsim.block import Block
+
+from ...blocks.arguments import Array
+from ...blocks.integrators import Integrator
+from .. import bdsim_adapter as adapter
+from ..bdsim_adapter import PortOf
+from ..model import Model, waveform_frequency
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A feedback loop through a plant, in which some block multiplies or modulates the cost by a probe.
+
+    members       the blocks on a cycle through the plant, in the order of evaluation
+    sources       the blocks that generate the probes
+    theta         the outputs that make up θ
+    cost          the output at which the controller meets J; None if the plant is outside the diagram
+    path          the blocks from θ to that cost
+    outside       the blocks that feed the path without being in the loop: loads, noise, a moving optimum
+    integrators   the blocks whose states hold θ
+    """
+
+    model: Model
+    members: list[Block]
+    sources: list[Block]
+    theta: list[PortOf]
+    cost: PortOf | None
+    path: list[Block]
+    outside: list[Block]
+    integrators: list[Block]
+
+    @property
+    def probes(self) -> Array:
+        """The probing frequencies, in the order of the parameters if each has its own."""
+        return np.concatenate([tones_of(block) for block in self.sources])
+
+    @property
+    def theta0(self) -> Array:
+        """θ at t = 0."""
+        return np.concatenate([np.ravel(block.outport_value(port)) for block, port in self.theta]).astype(
+            float
+        )
+
+    @property
+    def controller(self) -> list[Block]:
+        """The members that are not between θ and J."""
+        return [block for block in self.members if block not in self.path]
+
+    @property
+    def estimates_hessian(self) -> bool:
+        """Whether the controller carries a matrix about, and so listens to the products of the probes."""
+        return any(
+            len(shape or ()) == 2 for block in self.controller for shape in _output_shapes(self, block)
+        )
+
+    @property
+    def gamma0(self) -> Array | None:
+        """Γ at t = 0, if some block gives it."""
+        for block in self.controller:
+            if block.nstates and "gamma" in (names := adapter.port_names(block, "output")):
+                return np.atleast_2d(block.outport_value(names.index("gamma")))
+        return None
+
+    @property
+    def goal_sign(self) -> float | None:
+        """+1 if the controller is set to minimise, −1 to maximise, and None if it does not say."""
+        signs = [block.sign for block in self.controller if isinstance(getattr(block, "sign", 0), float)]
+        if (gamma0 := self.gamma0) is not None:
+            signs.append(np.sign(gamma0[0, 0]))
+        return float(math.prod(signs)) if signs else None
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The limits on θ, if any is finite."""
+        for block in self.controller:
+            limits = getattr(block, "bounds", None)
+            if isinstance(limits, tuple) and len(limits) == 2 and np.isfinite(limits).any():
+                return limits
+        return None
+
+
+def find_loops(model: Model) -> list[Loop]:
+    """Return the seeking loops of a model. Controllers that share a plant make one loop."""
+    if not any(len(tones_of(block)) for block in model.order):
+        return []
+    feeders = {block: [source for source, _ in sources] for block, sources in model.sources.items()}
+    if model.external is not None:  # the plant is outside, between the OUTPORT and the INPORT
+        feeders[model.external] = [block for block, _ in model.results]
+    readers: dict[Block, list[Block]] = {block: [] for block in feeders}
+    for block, sources in feeders.items():
+        for source in sources:
+            readers[source].append(block)
+
+    loops, seen = [], set()
+    for plant in model.order:
+        if plant not in seen and (is_plant(plant) or plant is model.external):
+            members = _reach(feeders[plant], feeders.get) & _reach(readers[plant], readers.get)
+            seen |= members
+            if members and (loop := _as_loop(model, members, feeders)):
+                loops.append(loop)
+    return loops
+
+
+def is_plant(block: Block) -> bool:
+    """Say whether a block models the real system."""
+    return bool(getattr(block, "is_plant", False)) or "plant" in adapter.name_of(block).split("/")
+
+
+def tones_of(block: Block) -> Array:
+    """Return the frequencies that a block generates, in rad/s."""
+    if isinstance(block, bdsim.blocks.WaveForm):
+        return np.array([waveform_frequency(block)])
+    return np.ravel(getattr(block, "tones", ())).astype(float)
+
+
+def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]]) -> Loop | None:
+    ordered = [block for block in model.order if block in members]
+    plants = {block for block in ordered if is_plant(block) or block is model.external}
+
+    def outside_of(blocks: Iterable[Block]) -> set[Block]:
+        def beyond(block: Block) -> list[Block]:
+            return [source for source in feeders[block] if source not in members]
+
+        return _reach([source for block in blocks for source in beyond(block)], beyond)
+
+    mixers, sources = [], set()
+    for block in ordered:
+        found = {source for source in outside_of([block]) if len(tones_of(source))}
+        found |= {source for source in (block, *feeders[block]) if _gives_angle(source)}
+        if found and block not in plants and not _only_adds(model, block):
+            mixers.append(block)
+            sources |= found
+    if not mixers:
+        return None
+
+    theta = _theta_ports(model, ordered, plants, mixers)
+    if not theta or any(model.shapes[port] is None for port in theta):
+        return None
+    is_open = model.external in members
+    downstream = _downstream(model, ordered, theta, {*mixers, *sources}, outside_of, sources)
+    cost = _cost_port(model, mixers, downstream)
+    if cost is None:
+        return None
+
+    def within(block: Block) -> list[Block]:
+        return [source for source in feeders[block] if source in downstream]
+
+    path = _reach([cost[0]], within)
+    outside = outside_of(path)
+    return Loop(
+        model,
+        ordered,
+        [block for block in model.order if block in sources],
+        theta,
+        None if is_open else cost,
+        [block for block in ordered if block in path],
+        [block for block in model.order if block in outside],
+        [found for port in theta if (found := _integrator_behind(model, port, members))],
+    )
+
+
+def _gives_angle(block: Block) -> bool:
+    return len(tones_of(block)) > 0 and "angle" in adapter.port_names(block, "output")
+
+
+def _only_adds(model: Model, block: Block) -> bool:
+    """Say whether a tone that enters this block is a disturbance or a reference, and no demodulation."""
+    return isinstance(block, bdsim.blocks.Sum | bdsim.blocks.Mux) and not any(
+        _gives_angle(source) and adapter.port_names(source, "output")[port] == "angle"
+        for source, port in model.sources[block]
+    )
+
+
+def _theta_ports(model: Model, members: list[Block], plants: set[Block], mixers: list[Block]) -> list[PortOf]:
+    """Return the signals labelled "theta", or else those that enter the plant from the controller."""
+    labelled = [
+        (signal.block, signal.port)
+        for name, signal in model.signals.items()
+        if name.rpartition("/")[2] == "theta" and signal.port is not None and signal.block in members
+    ]
+    if labelled:
+        return list(dict.fromkeys(labelled))
+
+    def until_plant(block: Block) -> list[Block]:
+        return [source for source, _ in model.sources[block] if source not in plants]
+
+    entering = [
+        port
+        for block in members
+        if block in plants
+        for port in (model.results if block is model.external else model.sources[block])
+        if port[0] in members
+        and port[0] not in plants
+        and _reach([port[0]], until_plant).intersection(mixers)
+    ]
+    return list(dict.fromkeys(entering))
+
+
+def _downstream(
+    model: Model,
+    members: list[Block],
+    theta: list[PortOf],
+    barred: set[Block],
+    outside_of: Callable[[list[Block]], set[Block]],
+    sources: set[Block],
+) -> set[Block]:
+    """Return the members that θ reaches, and the probes reach only through θ."""
+    found = set(members) - barred - {block for block, _ in theta}
+    found -= {block for block in found if outside_of([block]) & sources}
+    while tainted := {
+        block
+        for block in found
+        if any(
+            port[0] in members and port[0] not in found and port not in theta for port in model.sources[block]
+        )
+    }:
+        found -= tainted
+    return found
+
+
+def _cost_port(model: Model, mixers: list[Block], downstream: set[Block]) -> PortOf | None:
+    """Return the first single number that a walk back from the mixers finds among the blocks downstream of θ."""
+    waiting = [port for block in mixers for port in model.sources[block]]
+    for port in waiting:
+        if port[0] in downstream and (shape := model.shapes[port]) is not None and math.prod(shape) == 1:
+            return port
+        waiting += [source for source in model.sources[port[0]] if source not in waiting]
+    return None
+
+
+def _integrator_behind(model: Model, theta: PortOf, members: set[Block]) -> Block | None:
+    size = math.prod(model.shapes[theta] or ())
+    nearest_first = [theta[0]]
+    for block in nearest_first:
+        nearest_first += [b for b, _ in model.sources[block] if b in members and b not in nearest_first]
+    fitting = [block for block in nearest_first if block.nstates == size]
+    evident = [
+        block
+        for block in fitting
+        if isinstance(block, Integrator | bdsim.blocks.Integrator)
+        or adapter.name_of(block).endswith("integrator")
+    ]
+    return next(iter(evident + fitting), None)
+
+
+def _output_shapes(loop: Loop, block: Block) -> Iterable[Any]:
+    """Return declared shapes if there are any, since a 1×1 matrix may travel as a number."""
+    return [*getattr(block, "output_shapes", ()), *(loop.model.shapes[block, p] for p in range(block.nout))]
+
+
+def _reach(starts: Iterable[Block], neighbours: Callable[[Block], Any]) -> set[Block]:
+    found = set(starts)
+    waiting = list(found)
+    while waiting:
+        for block in neighbours(waiting.pop()):
+            if block not in found:
+                found.add(block)
+                waiting.append(block)
+    return found

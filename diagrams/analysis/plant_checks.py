@@ -1,0 +1,115 @@
+"""Findings about the plant as the controller meets it: its offset, its lag and its curvature."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...blocks.arguments import Array
+from ...blocks.modulation import PhaseModulator
+from .closed_forms import Quadratic, offset_is_ruinous
+from .findings import Finding, listed
+from .forward_path import ForwardPath
+from .loops import Loop
+
+_HALVING_LAG, _REVERSING_LAG = math.radians(60), math.radians(87)
+
+
+def missing_washout(loop: Loop, cost: Quadratic | None) -> Iterator[Finding]:
+    """Report on a loop that has no washout in its path. `cost` is the plant near its extremum, if known."""
+    if any(getattr(block, "removes_offset", False) for block in loop.members):
+        return
+    if not loop.estimates_hessian and any(isinstance(block, PhaseModulator) for block in loop.members):
+        return  # there a constant only shifts the phase of the probe
+    spoils = cost is not None and offset_is_ruinous(loop, cost)
+    harm = "biases the Hessian estimate" if loop.estimates_hessian else "makes θ ripple more"
+    offset = f"the offset J* = {cost.level:.3g}" if cost and spoils else "any offset in J"
+    yield Finding(
+        "no_washout",
+        f"the cost reaches the controller without a washout, so {offset} {harm}",
+        f"add one, with washout={loop.probes.min() / 20:.2g}",
+        spoils,
+    )
+
+
+def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
+    """Find a lag from θ to J, about `theta`, that differs too much from what the scheme compensates."""
+    probes, model = loop.probes, loop.model
+    if len(probes) != len(theta):
+        return
+    declared = probes * model.declared_delay + (0.0 if model.declared_lag is None else model.declared_lag)
+    # A Hessian is read at twice the probing frequency, where the compensation is doubled too.
+    multiples = np.array([[1], [2]] if loop.estimates_hessian else [[1]])
+    lags = path.lags(theta, multiples * probes) if path.stateful else 0 * multiples * probes
+    excess = np.abs(np.angle(np.exp(1j * np.nan_to_num(lags - multiples * declared))))
+    if excess.max() <= _HALVING_LAG:
+        return
+    row = 0 if excess[0].max() > _REVERSING_LAG or excess[0].max() == excess.max() else 1
+    i, spoils = int(excess[row].argmax()), bool(excess[row].max() > _REVERSING_LAG)
+    tone = f"{'2*' if row else ''}omega[{i}] = {(row + 1) * probes[i]:g} rad/s"
+    compensated = (
+        f", of which the scheme compensates {_degrees((row + 1) * declared[i])}" if declared[i] else ""
+    )
+    harms = [
+        ("the search is less than half as fast", "the search stalls or runs backwards"),
+        (
+            "the Hessian estimate is less than half its size",
+            "the Hessian estimate vanishes or has the wrong sign",
+        ),
+    ]
+    yield Finding(
+        "lag",
+        f"the plant lags by {_degrees(lags[row, i])} at {tone}{compensated}, so {harms[row][spoils]}",
+        "declare the plant's true delay= or lag= to the scheme, or probe more slowly",
+        spoils,
+    )
+
+
+def wrong_goal(loop: Loop, cost: Quadratic) -> Iterator[Finding]:
+    """Find a controller that seeks a kind of extremum that the plant does not have."""
+    goal, curvatures = loop.goal_sign, np.linalg.eigvalsh(cost.hessian)
+    if goal is None or np.min(goal * curvatures) >= -1e-9 * np.abs(curvatures).max():
+        return
+    wanted, other = ("minimum", "maximum") if goal > 0 else ("maximum", "minimum")
+    is_saddle = np.max(goal * curvatures) > 1e-9 * np.abs(curvatures).max()
+    gamma = " and a gamma0 of the other sign" if loop.gamma0 is not None else ""
+    yield Finding(
+        "wrong_goal",
+        f"the loop seeks a {wanted}, but the plant has a {'saddle' if is_saddle else other} "
+        f"at θ = ({listed(cost.optimum)}), from which θ runs away",
+        "give θ bounds, or change the cost" if is_saddle else f"use goal={other[:3]!r}{gamma}",
+        loop.bounds is None,
+    )
+
+
+def instability(loop: Loop, rates: Array) -> Iterator[Finding]:
+    """Find a mode of θ that grows."""
+    if rates[-1] < -1e-4 * np.abs(rates).max():
+        is_papers = loop.estimates_hessian and any(
+            isinstance(block, PhaseModulator) for block in loop.members
+        )
+        yield Finding(
+            "unstable",
+            f"the averaged loop is unstable at the extremum, where an error in θ grows at {-rates[-1]:.2g} per second",
+            "use full_newton, or choose mu so that every entry of H⁻¹μ has the sign of H"
+            if is_papers
+            else "lower the gain, or take lag or a change of sign out of the loop",
+            True,
+        )
+
+
+def unsettled() -> Finding:
+    """Return the finding for a loop whose filters run away or never come to rest."""
+    return Finding(
+        "unstable",
+        "the loop's filters do not settle, even with θ held at the extremum",
+        "use a smaller gamma0, slower filters or a lower gain",
+        True,
+    )
+
+
+def _degrees(angle: float) -> str:
+    """Return a lag in degrees. Only a small lead is shown as one."""
+    return f"{(math.degrees(angle) + 45) % 360 - 45:.0f}°"

@@ -1,0 +1,159 @@
+"""`predicted_rates`: how fast θ converges, from the diagram as it is wired."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import bdsim
+import numpy as np
+from bdsim.block import Block
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.arguments import Array, show
+from ...blocks.base import Dynamic
+from ...blocks.maps import RealPlant
+from ...blocks.tracing.functions import unflatten
+from ...blocks.tracing.inspection import RANDOM
+from ..engines.systems import Evaluator
+from ..engines.trace import NotNumericError, Trace, impurities
+from ..model import Model
+from .closed_forms import Quadratic
+from .common_period import make_periodic
+from .extremum import derivatives, find_minimum
+from .floquet import Orbit, UnsettledError, theta_gain
+from .forward_path import ForwardPath
+from .loops import Loop, find_loops
+from .period_map import PeriodMap
+
+_STAIRS = frozenset({"floor", "ceil", "sign"})
+
+
+def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = None) -> Array:
+    """Return the n rates, per second and fastest first, at which the error in θ decays near the extremum.
+
+    A negative rate is a mode that grows. They are Floquet exponents of the traced diagram once its filters have
+    settled, so they follow any `swap` or `insert`, and say nothing of the way there from a distant start.
+
+    optimum  θ*. By default it is the extremum of the plant's steady cost that lies downhill, or for a
+             maximum uphill, from the start
+    """
+    loops = find_loops(Model(diagram))
+    if len(loops) != 1:
+        raise ValueError(
+            f"diagram has {len(loops)} separate seeking loops; pass one at a time"
+            if loops
+            else "diagram is not a seeking loop; that needs a source with `tones`, a block that mixes them with "
+            "the cost, and feedback through a block named 'plant' or marked is_plant"
+        )
+    if optimum is not None:
+        optimum = arguments.vector("optimum", optimum, len(loops[0].theta0))
+    return Predictor(loops[0]).predict(optimum)
+
+
+class Predictor:
+    """Predicts for one loop, whose blocks it changes: see `make_periodic`."""
+
+    def __init__(self, loop: Loop) -> None:
+        if loop.cost is None or loop.model.external or any(isinstance(b, RealPlant) for b in loop.members):
+            raise ValueError(
+                "this diagram has no plant, or an input that nothing drives, so there is nothing to predict; "
+                "give it a model with swap(diagram, 'plant', model)"
+            )
+        if sum(block.nstates for block in loop.integrators) != len(loop.theta0):
+            raise ValueError("no block of the loop holds θ as its state; keep θ in an Integrator")
+        impure = impurities(loop.model)
+        if noisy := [block for block in loop.members if impure.get(block) == RANDOM]:
+            raise ValueError(f"block {noisy[0].name!r} cannot be differentiated: {RANDOM}")
+        self._loop, self._path = loop, ForwardPath(loop)
+        self._period = make_periodic(loop)
+        try:
+            self.trace = Trace(loop.model, impure)
+        except NotNumericError as error:
+            raise ValueError(f"{error}; put only numbers on the wires") from error
+        # Differences must be wide enough to span the stairs of a quantiser or the edges of a square wave.
+        self._is_smooth = not any(node[0] in _STAIRS for node in self.trace.tape.nodes)
+        self._spacing = 0.01 if self._is_smooth else 1.0
+        self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
+        self._advance = self._period_map(self._start, 1)
+
+    def predict(self, optimum: Array | None = None) -> Array:
+        """Return the rates about `optimum`, or else about the extremum that the loop is after."""
+        if optimum is not None:
+            return self._rates_at(optimum)
+        found = []
+        for point in self.extrema():
+            found.append(self._rates_at(point))
+            if self._loop.goal_sign is not None or found[-1][-1] > 0:
+                return found[-1]
+        if not found:
+            raise ValueError(
+                f"no extremum of the plant's steady cost was found from θ = {show(self._loop.theta0)}; "
+                "start nearer to one, or pass optimum="
+            )
+        return found[0]
+
+    def extrema(self) -> Iterator[Array]:
+        """Yield the extremum of the kind that the loop is set to seek, and then one of the other kind."""
+        goal = self._loop.goal_sign or 1.0
+        for sign in (goal, -goal):
+            cost = functools.partial(self._signed_cost, sign)
+            if (point := find_minimum(cost, self._loop.theta0, self._ripple, self._spacing)) is not None:
+                yield point
+
+    def quadratic_at(self, optimum: Array) -> Quadratic:
+        """Return the steady cost near an extremum."""
+        ripple, cost = self._ripple, self._path.steady_cost
+        _, hessian = derivatives(lambda offset: cost(optimum + ripple * offset), 0 * optimum, 1.0)
+        return Quadratic(hessian / np.outer(ripple, ripple), optimum, cost(optimum))
+
+    @functools.cached_property
+    def _ripple(self) -> Array:
+        """The size of the probe in θ at the start, which is the only length that a loop knows."""
+        ripple = self._advance(self._start).theta_ripple
+        return np.where(ripple > 0, ripple, 1e-2 * np.abs(self._loop.theta0) + 1e-2)
+
+    def _signed_cost(self, sign: float, theta: Array) -> float:
+        return sign * self._path.steady_cost(theta)
+
+    def _rates_at(self, optimum: Array) -> Array:
+        low, high = self._loop.bounds or (-np.inf, np.inf)
+        if np.any((optimum <= low) | (optimum >= high)):
+            raise ValueError(
+                f"the extremum at θ = {show(optimum)} is not inside the bounds, so θ comes to rest on a bound "
+                "and has no rate of decay; widen the bounds to predict one"
+            )
+        start = self._start_at(optimum)
+        try:
+            orbit = Orbit(self._loop, self._period_map(start, 1), start, optimum)
+        except UnsettledError:  # perhaps only the steps were too long
+            orbit = Orbit(self._loop, self._period_map(start, 3), start, optimum)
+        return orbit.rates(1e-3 if self._is_smooth else 0.5)
+
+    def _period_map(self, start: Array, fineness: int) -> PeriodMap:
+        return PeriodMap(
+            self._loop, self.trace, self._period, start, fineness * (1 if self._is_smooth else 8)
+        )
+
+    def _start_at(self, optimum: Array) -> Array:
+        """Return the state that the diagram would start in, had it been built to start at the extremum."""
+        loop, parts, state = self._loop, self._advance.parts, self._start.copy()
+        held = np.concatenate([np.r_[parts[block]] for block in loop.integrators])
+        state[held] += np.linalg.solve(theta_gain(self._advance, state, held), optimum - loop.theta0)
+        if np.isfinite(self._path.steady_cost(optimum)):
+            for block, part in self._path.parts.items():
+                state[parts[block]] = self._path.state[part]
+        for block in loop.members:
+            if isinstance(block, Dynamic) and block.initial is not None and block not in self._path.parts:
+                if hasattr(block, "theta0"):
+                    block.theta0 = optimum
+                state[parts[block]] = block.first_state(
+                    0.0, self._inputs_of(block, state), state[parts[block]]
+                )
+        return state
+
+    def _inputs_of(self, block: Block, state: Array) -> list[object]:
+        like, flowing = self.trace.inputs_of(block), len(self.trace.x)
+        values = Evaluator(self.trace, like)(0.0, state[:flowing], state[flowing:])
+        return unflatten(like, iter(values))

@@ -1,0 +1,157 @@
+"""Findings about frequencies alone: the probes against each other, the filters and the disturbances."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...blocks.arguments import Array
+from ...blocks.hessian import RiccatiFilter
+from .findings import Finding, listed
+from .loops import Loop, tones_of
+from .tones import quadratic_tones, smallest_gap, tone_collisions
+
+_MOST_NAMED = 3
+
+# Bandwidths, as shares of the smallest gap between tones. The plain Riccati filter escapes; the safe one cannot.
+_PLAIN_RICCATI_AT_RISK, _PLAIN_RICCATI_RUINED, _OTHER_RICCATI_AT_RISK = 0.05, 0.2, 0.25
+
+# Cutoffs of a washout, as shares of the slowest probe.
+_WASHOUT_AT_RISK, _WASHOUT_RUINS_HESSIAN, _WASHOUT_RUINS_GRADIENT = 0.5, 1.0, 3.0
+
+# Distances of a disturbance from a tone, as shares of the smallest gap.
+_BESIDE_A_TONE, _ON_A_TONE = 0.02, 1e-3
+
+
+def collisions(loop: Loop) -> Iterator[Finding]:
+    """Find tones that a demodulator cannot tell apart."""
+    probes, hessian, kept = loop.probes, loop.estimates_hessian, _without_quadrature_partners(loop)
+    found = tone_collisions(probes[kept], hessian=hessian)
+    if not found:
+        return
+    named = [
+        re.sub(r"\[(\d+)\]", lambda index: f"[{kept[int(index[1])]}]", text) for text in found[:_MOST_NAMED]
+    ]
+    more = f", and {len(found) - _MOST_NAMED} more pairs collide" if len(found) > _MOST_NAMED else ""
+    is_shared = len(np.unique(probes[kept])) < len(kept)
+    harm = (
+        "the Hessian estimate is wrong"
+        if hessian
+        else "those parameters cannot be told apart"
+        if is_shared
+        else "θ settles beside the extremum, by a fraction of its ripple or more"
+    )
+    yield Finding(
+        "collision",
+        f"{', and '.join(named)}{more}, so {harm}",
+        f"leave omega out, or choose it with {_planner(loop)}",
+        hessian or is_shared,
+    )
+
+
+def fast_riccati_filters(loop: Loop) -> Iterator[Finding]:
+    """Find filters of the Hessian estimate that let the beats between tones through."""
+    for block in loop.controller:
+        if isinstance(omega_r := getattr(block, "omega_r", None), float) and (gap := _gap(loop)):
+            is_plain = isinstance(block, RiccatiFilter)
+            limit = gap * (_PLAIN_RICCATI_AT_RISK if is_plain else _OTHER_RICCATI_AT_RISK)
+            if omega_r >= limit:
+                yield Finding(
+                    "fast_filter",
+                    f"filter {block.name!r} has omega_r = {omega_r:g} rad/s, too fast for tones only {gap:.3g} rad/s "
+                    f"apart, so Γ ripples{' and may escape' if is_plain else ''}",
+                    f"lower omega_r to {limit / 5:.2g}, or spread omega further",
+                    is_plain and omega_r >= _PLAIN_RICCATI_RUINED * gap,
+                )
+
+
+def fast_washouts(loop: Loop, cutoffs: dict[str, float]) -> Iterator[Finding]:
+    """Find washouts, given by name, that remove the probes along with the offset."""
+    slowest = loop.probes.min()
+    ruinous = _WASHOUT_RUINS_HESSIAN if loop.estimates_hessian else _WASHOUT_RUINS_GRADIENT
+    for name, cutoff in cutoffs.items():
+        if cutoff >= _WASHOUT_AT_RISK * slowest:
+            yield Finding(
+                "fast_filter",
+                f"washout {name!r} has its cutoff at {cutoff:.3g} rad/s, so it removes "
+                f"{cutoff**2 / (cutoff**2 + slowest**2):.0%} of the response to the probe at {slowest:g} rad/s",
+                f"lower the cutoff to {slowest / 20:.2g}",
+                bool(cutoff >= ruinous * slowest),
+            )
+
+
+def narrow_delays(loop: Loop) -> Iterator[Finding]:
+    """Find approximations of a delay that do not hold up to the tones they carry."""
+    for block in loop.path:
+        bandwidth = getattr(block, "bandwidth", None)
+        if bandwidth is None or not hasattr(block, "delay"):
+            continue
+        carries_theta = np.size(block.outport_value(0)) > 1 or _is_ahead_of_plant(loop, block)
+        needed = loop.probes.max() * (2 if loop.estimates_hessian and not carries_theta else 1)
+        if bandwidth < needed:
+            yield Finding(
+                "bandwidth",
+                f"delay {block.name!r} is accurate only up to {bandwidth:.3g} rad/s, but carries {needed:g} rad/s",
+                f"build it with bandwidth={needed:g} or more",
+                bool(bandwidth < needed / 2),
+            )
+
+
+def disturbances(loop: Loop) -> Iterator[Finding]:
+    """Find declared tones, in the plant or in what feeds it, that lie on a demodulated tone."""
+    for block in (*loop.path, *loop.outside):
+        if len(tones := tones_of(block)) and np.any(getattr(block, "amplitude", 1.0)):
+            distances = np.abs(np.subtract.outer(tones, demodulated_tones(loop))).min(axis=1)
+            gap = _gap(loop) or loop.probes.min()
+            if (near := tones[distances <= _BESIDE_A_TONE * gap]).size:
+                yield disturbance(loop, f"block {block.name!r}", near, distances.min() <= _ON_A_TONE * gap)
+
+
+def disturbance(loop: Loop, culprit: str, tones: Array, spoils: bool) -> Finding:
+    """Return the finding for tones that reach J from elsewhere than the probes."""
+    return Finding(
+        "disturbance",
+        f"{culprit} disturbs J at {listed(tones)} rad/s, where the loop takes it for a response to its probes",
+        f"choose omega with {_planner(loop, f', avoid=[{listed(tones)}]')}",
+        bool(spoils),
+    )
+
+
+def demodulated_tones(loop: Loop) -> Array:
+    """Return the frequencies at which the loop listens to J."""
+    probes = np.unique(loop.probes)
+    return np.unique(quadratic_tones(probes)) if loop.estimates_hessian else probes
+
+
+def _is_ahead_of_plant(loop: Loop, block: object) -> bool:
+    source = loop.model.sources[block][0]  # type: ignore[index]
+    return source in loop.theta
+
+
+def _gap(loop: Loop) -> float:
+    """Return the smallest gap between tones, or 0 if they collide, which is a finding of its own."""
+    gap = smallest_gap(np.unique(loop.probes), hessian=loop.estimates_hessian)
+    return gap if gap > 1e-9 * loop.probes.max() else 0.0
+
+
+def _planner(loop: Loop, more: str = "") -> str:
+    return f"plan_frequencies({len(loop.theta0)}{more}{'' if loop.estimates_hessian else ', hessian=False'})"
+
+
+def _without_quadrature_partners(loop: Loop) -> list[int]:
+    """Return the numbers of the probes, less each cosine that shares its frequency with a sine, as a gradient may."""
+    probes = loop.probes
+    if loop.estimates_hessian or len(np.unique(probes)) == len(probes):
+        return list(range(len(probes)))
+    phases = np.concatenate([np.broadcast_to(_phase(block), tones_of(block).shape) for block in loop.sources])
+    is_earlier_twin = np.tril(np.equal.outer(probes, probes), -1)
+    is_apart = np.abs(np.cos(np.subtract.outer(phases, phases))) < 0.5
+    is_partner = (is_earlier_twin.sum(axis=1) == 1) & (is_earlier_twin & is_apart).any(axis=1)
+    return np.flatnonzero(~is_partner).tolist()
+
+
+def _phase(source: object) -> Array:
+    """Return a source's phase in radians. bdsim's WAVEFORM counts it in turns."""
+    return np.asarray(getattr(source, "phase", 0.0)) * (1 if hasattr(source, "tones") else 2 * np.pi)
