@@ -35,7 +35,7 @@ def main():
             report(f"`{name}`", [scheme(name)], path)
         report("random, local wiring, worst of 5", [random_diagram(60, seed) for seed in range(5)], path)
         tangled = [random_diagram(60, seed, reach=60) for seed in range(5)]
-        report("random, wired end to end, worst of 5", tangled, path)
+        report("random, wires of any length, worst of 5", tangled, path)
         report("random, at the size limit", [random_diagram(150, 0)], path)
 
 
