@@ -34,7 +34,9 @@ def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chai
     """Return every block in one chain: for each separate part its forward path, then its side chains."""
     flow = nx.DiGraph()
     flow.add_nodes_from(range(len(shapes)))
-    flow.add_edges_from((link.source, link.target) for link in links)
+    for link in sorted(links, key=lambda link: -link.arrival):
+        # A block's first input is usually its main one, so routes through the others count as longer.
+        flow.add_edge(link.source, link.target, weight=1 + link.arrival)
     looped = {block for loop in nx.strongly_connected_components(flow) if len(loop) > 1 for block in loop}
     chains, loose = [], []
     for part in sorted(nx.weakly_connected_components(flow), key=lambda part: (-len(part), min(part))):
@@ -43,7 +45,7 @@ def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chai
             continue
         rest = nx.DiGraph()
         rest.add_nodes_from(sorted(part))
-        rest.add_edges_from((a, b) for a, b in flow.edges(sorted(part)) if a != b)
+        rest.add_edges_from(edge for edge in flow.edges(sorted(part), data=True) if edge[0] != edge[1])
         chains.append(Chain(_forward_path(rest, hints)))
         rest.remove_nodes_from(chains[-1].blocks)
         while blocks := _side_chain(flow, rest):
@@ -73,7 +75,7 @@ def _forward_path(part: nx.DiGraph, hints: Hints) -> list[int]:
 
 def _shortest_paths(graph: nx.DiGraph, starts: list[int], ends: list[int]) -> Iterator[list[int]]:
     for start in starts:
-        paths = nx.single_source_shortest_path(graph, start) if start in graph else {}
+        paths = nx.single_source_dijkstra_path(graph, start) if start in graph else {}
         yield from (paths[end] for end in ends if end in paths)
 
 

@@ -15,12 +15,16 @@ from .routing import Router
 # Effort is counted in nodes searched, not in seconds, so that the drawing is the same on every machine.
 _EFFORT_ON_PLANS = 3_000_000
 _EFFORT_ON_VARIATIONS = 5_000_000
+_EFFORT_ON_SPARES = 1_000_000
 _EFFORT_ON_POLISH = 8_000_000
 _MOST_PLANS = 24
 
 
-def lay_out(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing | None:
-    """Return the best drawing found, or None if the wires are so dense that they wall each other in."""
+def lay_out(shapes: list[Shape], links: list[Link], hints: Hints, spares: dict[int, Shape]) -> Drawing | None:
+    """Return the best drawing found, or None if the wires are so dense that they wall each other in.
+
+    `spares` are other shapes that some blocks may take, if that makes for better wiring.
+    """
     chains = chains_of(shapes, links, hints)
     candidates = plans(shapes, links, chains, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
     for room in (1, 2):
@@ -30,6 +34,7 @@ def lay_out(shapes: list[Shape], links: list[Link], hints: Hints) -> Drawing | N
                 contest.enter(plan)
         if contest.best is not None:
             contest.vary([chain for chain in chains if chain.is_side])
+            contest.substitute(spares)
             return _polished(contest.best)
     return None
 
@@ -57,6 +62,15 @@ class _Contest:
         if has_won:
             self.best, self.plan = router, plan
         return has_won
+
+    def substitute(self, spares: dict[int, Shape]) -> None:
+        """Keep each spare shape that helps, for as long as the effort lasts."""
+        end = self.effort + _EFFORT_ON_SPARES
+        for block, spare in spares.items():
+            shapes, self._tried = self.shapes, []
+            self.shapes = [*shapes[:block], spare, *shapes[block + 1 :]]
+            if self.effort > end or not self.enter(self.plan):
+                self.shapes = shapes
 
     def vary(self, chains: list[Chain]) -> None:
         """Move one chain at a time, for as long as that helps and the effort lasts."""

@@ -64,7 +64,14 @@ class _Level:
             self._frame(node, content) if content.kind == "frame" else shape_of(content)
             for node, content in enumerate(contents)
         ]
-        if (drawing := lay_out(shapes, self.links, self.hints)) is not None:
+        upside_down = {
+            node: shape_of(content._replace(outputs=dict(reversed(content.outputs.items()))))
+            for node, content in enumerate(contents)
+            if len(content.outputs) > 1
+            and content.kind != "frame"
+            and not any(own for own, _ in content.outputs.values())
+        }
+        if (drawing := lay_out(shapes, self.links, self.hints, upside_down)) is not None:
             return drawing
         shapes = [
             shape if content.kind == "frame" else shape_of(content._replace(ordered=True))
@@ -122,7 +129,8 @@ class _Level:
         if _is_sound(block, arrivals, outputs):
             if isinstance(block, bdsim.blocks.Sum | bdsim.blocks.Prod):
                 return "circle"
-            if block.type == "gain" and block.nin == block.nout == 1:
+            is_gain = isinstance(block, bdsim.blocks.Gain) or getattr(block, "is_gain", False)
+            if is_gain and block.nin == block.nout == 1:
                 return "triangle"
             if block in self.opened and _has_sound_ports(block):
                 return "frame"

@@ -28,24 +28,24 @@ SCHEMES = {
     if function.__module__ == module.name
     and {"plant", "theta0"} <= set(inspect.signature(function).parameters)
 }
-SCHEME_OPTIONS = {"washout": [None, 1.0], "bounds": [([0, 0], [5, 5])], "lowpass": [1.0]}
+SCHEME_OPTIONS = {"washout": 1.0, "bounds": (0, 5), "lowpass": 1.0, "delay": 0.01, "hold": (1, 2)}
 
 
 def scheme(name, **options):
     build = SCHEMES[name]
     wanted = inspect.signature(build).parameters
     plant = blocks.QuadraticMap(hessian=[[3, 1], [1, 4.5]], optimum=[2, 4])
+    if name == "derivative_seeking":  # it has one parameter
+        plant, options = blocks.StaticMap(lambda theta: theta[0] ** 3), {"theta0": 1, "omega": 20} | options
     return build(plant, **{key: value for key, value in SCHEME_ARGUMENTS.items() if key in wanted} | options)
 
 
 def scheme_variants(name):
-    """Yield the default options, and every optional block at once with the washout off and on."""
+    """Yield the default options, then the optional blocks all at once."""
     wanted = inspect.signature(SCHEMES[name]).parameters
-    extras = {key: values[-1] for key, values in SCHEME_OPTIONS.items() if key in wanted}
+    extras = {key: value for key, value in SCHEME_OPTIONS.items() if key in wanted}
     yield {}
     yield extras
-    if name in ("gradient", "newton"):
-        yield {"washout": None}
 
 
 class Ports(blocks.Static):

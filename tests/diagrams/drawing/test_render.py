@@ -57,10 +57,10 @@ def test_a_notebook_shows_it_once_and_nothing_leaks():
 
 
 def test_the_users_style_does_not_reach_the_picture():
-    usual = diagrams.render(servo())._repr_svg_()
+    usual = diagrams.render(two_seekers())._repr_svg_()
     style = {"text.usetex": True, "savefig.bbox": "tight", "figure.facecolor": "k", "font.weight": "bold"}
     with matplotlib.rc_context(style):
-        assert diagrams.render(servo())._repr_svg_() == usual
+        assert diagrams.render(two_seekers())._repr_svg_() == usual
 
 
 def test_another_process_writes_the_same_bytes(tmp_path):
@@ -120,6 +120,12 @@ def test_the_newton_scheme_shows_its_formulas_and_signals():
     assert {r"$\theta$", r"$\dot{\theta}$", r"$\psi$", r"$\Gamma$", "$J$", "$J_{h}$"} <= set(
         picture.texts("signal")
     )
+
+
+def test_a_block_may_ask_for_a_triangle():
+    diagram = diagrams.Diagram()
+    diagram.add("own", Ports(["u"], ["y"], "$-K$")).is_gain = True
+    assert isinstance(check(diagrams.render(diagram), diagram).blocks["own"], Polygon)
 
 
 def test_sums_are_circles_and_gains_are_triangles():
