@@ -203,8 +203,8 @@ def strike_through(parts):
     parts["name motor"].set_position(parts["wire gain.0[0] → clip.0[0]"].get_xydata().mean(axis=0) - [0, 0.2])
 
 
-def drop_dot(parts):
-    next(artist for label, artist in parts.items() if label.startswith("dot ")).remove()
+def misplace_dot(parts):
+    next(artist for label, artist in parts.items() if label.startswith("dot ")).set_center((0.5, 0.5))
 
 
 @pytest.mark.parametrize(
@@ -215,7 +215,7 @@ def drop_dot(parts):
         (stop_short, "starts off"),
         (share_a_run, "joins"),
         (strike_through, "strikes through"),
-        (drop_dot, "dots"),
+        (misplace_dot, "dots"),
     ],
 )
 def test_the_inspection_notices(servo_figure, damage, complaint):
