@@ -56,7 +56,7 @@ def spoilers(model: Model) -> list[Finding]:
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:
     """Find all that needs no more of the plant than its lag. The blocks in `unknown` are not called."""
     unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant))]
-    cutoffs = {b.name: cutoff for b in loop.path if b not in unknown and (cutoff := washout_cutoff(b))}
+    cutoffs = {str(b.name): cutoff for b in loop.path if b not in unknown and (cutoff := washout_cutoff(b))}
     yield from tone_checks.collisions(loop)
     yield from tone_checks.fast_riccati_filters(loop)
     yield from tone_checks.fast_washouts(loop, cutoffs)
@@ -68,8 +68,8 @@ def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | N
     is_hidden = loop.cost is None or any(b.hasstate or isinstance(b, RealPlant) for b in unknown)
     if not is_hidden:
         path, theta = ForwardPath(loop, unknown), loop.theta0
-        if path.stateful:
-            theta = theta + 1e-3 * (np.abs(theta) + 1e-3)  # at the extremum itself there is no response
+        theta = theta + 1e-3 * (np.abs(theta) + 1e-3)  # at the extremum itself there is no response
+        if any(runs_user_code(block) for block in path.stateful):  # only these may be nonlinear
             path.steady_cost(theta)
         yield from plant_checks.lag(loop, path, theta)
 
@@ -90,9 +90,12 @@ def _is_overturned(findings: list[Finding]) -> bool:
 
 def _thorough(loop: Loop) -> list[Finding]:
     impure = impurities(loop.model)
-    unknown = [block for block in loop.path if block in impure]
+    unknown = [block for block in (*loop.path, *loop.outside) if block in impure]
     cost = stated_quadratic(loop)
     findings = list(_without_tracing(loop, unknown, cost))
+    if loop.cost is not None and not unknown and all(finding.kind != "disturbance" for finding in findings):
+        with contextlib.suppress(ArithmeticError, ValueError):  # a plant need not be defined at all times
+            findings += tone_checks.undeclared_disturbances(loop, ForwardPath(loop))
     if _is_overturned(findings):
         return findings
     if cost is not None and (found := _by_closed_forms(loop, cost)):

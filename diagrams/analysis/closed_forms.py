@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...blocks.arguments import Array
+from ...blocks.dither import DitherHessianEstimator
 from ...blocks.filters import Washout
 from ...blocks.hessian import HessianEstimator, RiccatiFilter
 from ...blocks.integrators import Integrator
+from ...blocks.limits import PhaseGuard
 from ...blocks.maps import QuadraticMap
+from ...blocks.measurement import Noise
 from ...blocks.modulation import Demodulator, PhaseModulator
 from ...blocks.safe_riccati import SafeRiccatiFilter
 from ...blocks.sources import SinusoidalSource
@@ -29,16 +32,16 @@ class Quadratic(NamedTuple):
 
 
 def stated_quadratic(loop: Loop) -> Quadratic | None:
-    """Return the plant's own numbers, if it is a `QuadraticMap` with at most a washout after it."""
-    rest = [block for block in loop.path if type(block) is not Washout]
-    if len(rest) != 1 or type(plant := rest[0]) is not QuadraticMap:
+    """Return the plant's own numbers, if it is a `QuadraticMap` with at most noise and a washout after it."""
+    rest = [block for block in loop.path if type(block) not in (Washout, Noise)]
+    if loop.order > 1 or len(rest) != 1 or type(plant := rest[0]) is not QuadraticMap:
         return None
     return Quadratic(plant.hessian, plant.optimum, plant.offset)
 
 
 def averaged_rates(loop: Loop, hessian: Array) -> Array | None:
     """Return the eigenvalues of diag(αᵢgᵢ/2) H, with g = ±μ or H⁻¹μ, if the loop is one of the paper's two."""
-    blocks = [*loop.sources, *loop.controller]
+    blocks = [block for block in (*loop.sources, *loop.controller) if type(block) is not PhaseGuard]
     by_type = {type(block): block for block in blocks}
     if len(by_type) != len(blocks) or set(by_type) not in (_GRADIENT, *_NEWTON):
         return None
@@ -61,11 +64,17 @@ def offset_is_ruinous(loop: Loop, cost: Quadratic) -> bool:
     The offset makes Γ ripple. If Γ also sets the phase, that ripple is demodulated into a bias that grows as J*³.
     """
     by_type = {type(block): block for block in loop.controller}
-    if RiccatiFilter not in by_type or HessianEstimator not in by_type or not cost.hessian.diagonal().all():
+    estimator = by_type.get(HessianEstimator) or by_type.get(DitherHessianEstimator)
+    amplitude, curvature = (
+        getattr(estimator, "ripple", getattr(estimator, "amplitude", None)),
+        np.abs(cost.hessian.diagonal()),
+    )
+    if amplitude is None or RiccatiFilter not in by_type or not curvature.all():
         return False
-    estimator, curvature = by_type[HessianEstimator], np.abs(cost.hessian.diagonal())
-    swing = 8 * abs(cost.level) / (estimator.ripple**2 * curvature)
-    ripple = swing * by_type[RiccatiFilter].omega_r / (2 * estimator.omega)
+    if loop.model.sources[by_type[RiccatiFilter]][0][0] is not estimator:
+        return False  # a filter between them takes the ripple out
+    swing = 8 * abs(cost.level) / (amplitude**2 * curvature)
+    ripple = swing * by_type[RiccatiFilter].omega_r / (2 * loop.probes)
     mu = by_type[PhaseModulator].mu if PhaseModulator in by_type else 0.0
     bias = swing * ripple * mu * abs(cost.level) / curvature
     return bool(ripple.max() > 0.5 or bias.max() > 0.3)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from bdsim.block import Block
 
+from ...blocks.amplitudes import DecayingAmplitude
 from ...blocks.arguments import Array
+from ...blocks.switches import Switch
 from ...blocks.tracing.bdsim_rules import traceable
 from ...blocks.tracing.inspection import methods
 from .loops import Loop, tones_of
@@ -23,19 +25,22 @@ def make_periodic(loop: Loop) -> float:
     """Change the loop's own copies of the blocks so that it repeats, and return the period.
 
     Probes with no short common period are moved slightly. Time stands still for the plant and for what feeds it,
-    which turns a moving optimum, a disturbance or noise into a constant.
+    which turns a moving optimum, a disturbance or noise into a constant. Timed holds and resets stay off.
     """
     probes = np.unique(loop.probes)
     base, multiples = nearest_multiples(probes, hessian=loop.estimates_hessian)
     for block in loop.sources:
         tones = tones_of(block)
         moved = base * multiples[probes.searchsorted(tones)]
-        if np.array_equal(getattr(block, "omega", None), tones):
+        if np.array_equal(getattr(block, "omega", ()), tones):
             vars(block).update(omega=moved, tones=moved)
         else:
             _scale_time(block, float(np.mean(moved / tones)))
-    for block in (*loop.path, *loop.outside):
-        _scale_time(block, 0.0)
+    for block in loop.model.order:
+        if isinstance(block, Switch) and block.during is not None:
+            block.during = np.zeros((1, 2))
+        if block in loop.path or block in loop.outside or isinstance(block, DecayingAmplitude):
+            _scale_time(block, 0.0)
     return 2 * math.pi / base
 
 

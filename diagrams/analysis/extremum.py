@@ -13,15 +13,16 @@ Cost = Callable[[Array], float]
 
 _MOST_STEPS = 150
 _FIRST_RADIUS = 4.0
+_SPACING = 0.01
 _FARTHEST = 1e10
 _ROUNDING = 1e-15
 
 
-def find_minimum(cost: Cost, start: Array, ripple: Array, spacing: float) -> Array | None:
+def find_minimum(cost: Cost, start: Array, ripple: Array) -> Array | None:
     """Return the minimum downhill from `start`, or None if there is none.
 
     It takes Newton steps within a radius that grows, so as to stay in the basin of the start. Lengths are in units
-    of the probes' `ripple`, and differences are `spacing` of those apart, so no units matter.
+    of the probes' `ripple`, so those of θ and J do not matter.
     """
 
     def scaled(point: Array) -> float:
@@ -30,7 +31,7 @@ def find_minimum(cost: Cost, start: Array, ripple: Array, spacing: float) -> Arr
     point, radius = np.zeros(len(start)), _FIRST_RADIUS
     for _ in range(_MOST_STEPS):
         here = scaled(point)
-        gradient, hessian = derivatives(scaled, point, spacing)
+        gradient, hessian = derivatives(scaled, point, _SPACING)
         if not np.isfinite(hessian).all() or np.abs(point).max() > _FARTHEST:
             return None
         curvatures, axes = np.linalg.eigh(hessian)

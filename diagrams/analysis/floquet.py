@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...blocks.arguments import Array
 from .forward_path import jacobian
@@ -113,7 +114,7 @@ class Orbit:
         )
 
 
-def theta_gain(advance: PeriodMap, start: Array, held: Array) -> Array:
+def theta_gain(advance: PeriodMap, start: Array, held: NDArray[np.int_]) -> Array:
     """Return the derivative of θ by the integrator's state. Through a filter, it is taken to be I."""
 
     def theta(values: Array) -> Array:

@@ -11,7 +11,10 @@ from bdsim.block import Block
 from scipy.integrate import solve_ivp
 
 from ...blocks.arguments import Array
+from ...blocks.delays import Delay
 from ...blocks.filters import Washout
+from ...blocks.measurement import Noise, Quantiser
+from ...blocks.switches import Hold
 from .. import bdsim_adapter as adapter
 from .loops import Loop, is_plant
 
@@ -20,24 +23,32 @@ _CHORD_STEPS = 12
 
 
 class ForwardPath:
-    """J and the rates of the path's states, as functions of θ and those states, at t = 0.
+    """J and the rates of the path's states, as functions of θ and those states.
 
-    Washouts are passed straight through, so that J has a steady value. The blocks in `unknown` are never called:
-    each stands for a map without lag.
+    Washouts, holds, noise and quantisers are passed straight through, so that J has a smooth steady value. So are delays,
+    whose lag is known without their many states. The blocks in `unknown` are never called: each stands for a map
+    without lag.
     """
 
     def __init__(self, loop: Loop, unknown: Collection[Block] = ()) -> None:
         self._loop, self._unknown = loop, set(unknown)
-        self._bypassed = {block for block in loop.path if block not in unknown and washout_cutoff(block)}
+        known = [block for block in loop.path if block not in unknown]
+        sources = loop.model.sources
+        is_chain = all(sum(port[0] in loop.members for port in sources[block]) == 1 for block in loop.path)
+        delays = [block for block in known if isinstance(block, Delay) and is_chain]
+        self.delay = sum(block.delay for block in delays)
+        self._bypassed = {
+            b for b in known if b in delays or isinstance(b, Noise | Quantiser | Hold) or washout_cutoff(b)
+        }
         self.stateful = [
             block for block in loop.path if block.hasstate and block not in self._unknown | self._bypassed
         ]
         self.state = loop.model.start_vector(self.stateful)
         ends = np.cumsum([0, *(len(loop.model.start[block]) for block in self.stateful)])
         self.parts = {block: slice(*ends[i : i + 2]) for i, block in enumerate(self.stateful)}
-        self._inverse: Array | None = None
+        self._inverse: Any = None
 
-    def evaluate(self, theta: Array, state: Array) -> Array:
+    def evaluate(self, theta: Array, state: Array, t: float = 0.0) -> Array:
         """Return J, followed by the rate of each state. A sampled state's rate is its change per tick."""
         loop, model = self._loop, self._loop.model
         values: dict[Any, Any] = {}
@@ -51,13 +62,13 @@ class ForwardPath:
             return [values.get(port, port[0].outport_value(port[1])) for port in model.sources[block]]
 
         # Blocks that were cut short read their input at once, so they wait for it.
-        waiting = list(loop.path)
+        waiting = [*(b for b in loop.outside if t and not b.hasstate and b not in self._unknown), *loop.path]
         for _ in loop.path:
             for block in list(waiting):
                 reads = adapter.has_feedthrough(block) or block not in self.parts
                 if not (reads and any(source in waiting for source, _ in model.sources[block])):
-                    for port, value in enumerate(self._outputs(block, inputs(block), state)):
-                        values[block, port] = np.ravel(value)[0] if np.size(value) == 1 else value
+                    for i, value in enumerate(self._outputs(block, t, inputs(block), state)):
+                        values[block, i] = np.ravel(value)[0] if np.size(value) == 1 else value
                     waiting.remove(block)
         rates = []
         for block, part in self.parts.items():
@@ -76,7 +87,9 @@ class ForwardPath:
             return math.nan
 
     def lags(self, theta: Array, omega: Array) -> Array:
-        """Return the lag in radians from θᵢ to J at omega[..., i], beside a slow change. NaN if θᵢ has no effect."""
+        """Return the lag in radians from θᵢ to J at omega[:, i], beside a slow change. NaN if θᵢ has no effect."""
+        if not self.stateful:
+            return omega * self.delay
         n = len(theta)
         slopes = jacobian(lambda z: self.evaluate(z[:n], z[n:]), np.concatenate([theta, self.state]))
         direct, output, drive, dynamics = slopes[0, :n], slopes[0, n:], slopes[1:, :n], slopes[1:, n:]
@@ -84,8 +97,8 @@ class ForwardPath:
         def response(frequency: float, i: int) -> complex:
             pencil = 1j * frequency * np.eye(len(dynamics)) - dynamics
             for block, part in self.parts.items():
-                if block.ndstates:
-                    half = frequency * adapter.clock_of(block).T / 2
+                if clock := adapter.clock_of(block):
+                    half = frequency * clock.T / 2
                     identity, hold = np.eye(block.ndstates), np.exp(-1j * half) * np.sinc(half / np.pi)
                     pencil[part, part] = (
                         identity - (dynamics[part, part] + identity) * np.exp(-2j * half)
@@ -94,17 +107,17 @@ class ForwardPath:
 
         lags = np.full(omega.shape, np.nan)
         for i in range(n):
-            # Not quite zero, which a plant that integrates would not survive.
-            slow = response(1e-9 * omega.min(), i)
-            for index in np.ndindex(omega.shape[:-1]):
-                if gain := response(omega[*index, i], i) * (
-                    slow.real if abs(slow.real) > abs(slow.imag) else -slow.imag
-                ):
-                    lags[*index, i] = -np.angle(gain)
+            slow = response(
+                1e-9 * omega.min(), i
+            )  # not quite zero, which a plant that integrates would not survive
+            sense = slow.real if abs(slow.real) > abs(slow.imag) else -slow.imag
+            for row, frequency in enumerate(omega[:, i]):
+                if gain := response(frequency, i) * sense:
+                    lags[row, i] = frequency * self.delay - np.angle(gain)
         return lags
 
-    def _outputs(self, block: Block, inputs: list[Any], state: Array) -> list[Any]:
-        if block in self._bypassed:
+    def _outputs(self, block: Block, t: float, inputs: list[Any], state: Array) -> list[Any]:
+        if block in self._bypassed or (t and isinstance(block, Noise)):
             return inputs[:1]
         if block in self._unknown:
             shapes = [self._loop.model.shapes[block, port] or () for port in range(block.nout)]
@@ -112,9 +125,7 @@ class ForwardPath:
             return [
                 first if math.prod(shape) == first.size else np.full(shape, first.sum()) for shape in shapes
             ]
-        return list(
-            block.output(0.0, inputs, state[self.parts[block]].copy() if block in self.parts else None)
-        )
+        return list(block.output(t, inputs, state[self.parts[block]].copy() if block in self.parts else None))
 
     def _settle(self, theta: Array) -> bool:
         if not len(self.state) or self._converge(theta, self.state):
@@ -141,7 +152,7 @@ class ForwardPath:
         last = math.inf
         for _ in range(_CHORD_STEPS if self._inverse is not None else 0):
             rate = self.evaluate(theta, state)[1:]
-            step = np.dot(self._inverse, rate)  # type: ignore[arg-type]
+            step = self._inverse @ rate
             state, size = state - step, np.abs(step).max()
             if size <= 1e-13 * np.abs(state).max() + 1e-300:
                 self.state = state

@@ -12,6 +12,8 @@ import numpy as np
 from bdsim.block import Block
 
 from ...blocks.arguments import Array
+from ...blocks.compensation import PhaseLead
+from ...blocks.dither import Correlator, DerivativeEstimator
 from ...blocks.integrators import Integrator
 from .. import bdsim_adapter as adapter
 from ..bdsim_adapter import PortOf
@@ -63,6 +65,27 @@ class Loop:
         return any(
             len(shape or ()) == 2 for block in self.controller for shape in _output_shapes(self, block)
         )
+
+    @property
+    def order(self) -> int:
+        """Which derivative of J the loop drives to zero."""
+        return min((b.order for b in self.controller if isinstance(b, DerivativeEstimator)), default=1)
+
+    @property
+    def has_harmonics(self) -> bool:
+        """Whether the probes are of some other shape than a sine."""
+        shapes = [getattr(block, "probe", "sine") for block in (*self.sources, *self.members)]
+        shapes += [block.wave for block in self.sources if isinstance(block, bdsim.blocks.WaveForm)]
+        return any(isinstance(shape, str) and shape != "sine" for shape in shapes)
+
+    @property
+    def compensated_lag(self) -> Array:
+        """The lag in radians that the controller expects at each probe."""
+        for block in self.controller:  # `tune` changes a block, and not what its scheme declared
+            if isinstance(block, Correlator | PhaseLead) and block.lag.any():
+                return block.lag
+        declared = self.model.declared_lag
+        return self.probes * self.model.declared_delay + (0.0 if declared is None else declared)
 
     @property
     def gamma0(self) -> Array | None:
@@ -148,7 +171,10 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
     if not theta or any(model.shapes[port] is None for port in theta):
         return None
     is_open = model.external in members
-    downstream = _downstream(model, ordered, theta, {*mixers, *sources}, outside_of, sources)
+    # A block that is tuned to the probes, such as one that compensates a lag, is the controller's.
+    tuned = {block for block in ordered if block not in plants and hasattr(block, "omega")}
+    probed = {block for block in ordered if outside_of([block]) & sources}
+    downstream = _downstream(model, theta, members, {*mixers, *sources, *tuned, *probed})
     cost = _cost_port(model, mixers, downstream)
     if cost is None:
         return None
@@ -166,7 +192,7 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
         None if is_open else cost,
         [block for block in ordered if block in path],
         [block for block in model.order if block in outside],
-        [found for port in theta if (found := _integrator_behind(model, port, members))],
+        [holder for port in theta if (holder := _integrator_behind(model, port, members))],
     )
 
 
@@ -207,17 +233,9 @@ def _theta_ports(model: Model, members: list[Block], plants: set[Block], mixers:
     return list(dict.fromkeys(entering))
 
 
-def _downstream(
-    model: Model,
-    members: list[Block],
-    theta: list[PortOf],
-    barred: set[Block],
-    outside_of: Callable[[list[Block]], set[Block]],
-    sources: set[Block],
-) -> set[Block]:
-    """Return the members that θ reaches, and the probes reach only through θ."""
-    found = set(members) - barred - {block for block, _ in theta}
-    found -= {block for block in found if outside_of([block]) & sources}
+def _downstream(model: Model, theta: list[PortOf], members: set[Block], barred: set[Block]) -> set[Block]:
+    """Return the members that θ reaches, and the `barred` blocks reach only through θ."""
+    found = members - barred - {block for block, _ in theta}
     while tainted := {
         block
         for block in found

@@ -23,8 +23,8 @@ STEPS_PER_CYCLE = 12
 _LEAST_TICKS = 30
 _MOST_STEPS = 200_000
 _BATCH = 12
-_STABLE_STEP = 2.0
-"""Step × fastest pole. RK4 is stable up to 2.78."""
+_STABLE_STEP = 1.0
+"""Step × fastest pole. RK4 is stable up to 2.78, but the chain of sections in a delay amplifies errors long before."""
 
 # Rough costs, which only decide when to compile.
 _SECONDS_PER_STEP_AND_OPERATION = 8e-7  # four stages, and a hundred periods
@@ -62,7 +62,7 @@ class PeriodMap:
         longest_tick = max((clock.T for clock in self._clocks), default=0.0)
         self.period = period * max(1, math.ceil(_LEAST_TICKS * longest_tick / period))
         steps = STEPS_PER_CYCLE * round(self.period * loop.probes.max() / (2 * math.pi))
-        self._plan(fineness * max(steps, 2 * STEPS_PER_CYCLE, self._steps_for_stability(start)))
+        self._plan(fineness * max(steps, 2 * STEPS_PER_CYCLE, self._steps_for_stability(loop, start)))
         self._batch = None
         if not trace.calls:
             traced = Traced(trace.tape, values)
@@ -108,9 +108,13 @@ class PeriodMap:
     def _at(self, t: float, state: Array) -> tuple[float, Array, Array]:
         return t, state[: self._flowing], state[self._flowing :]
 
-    def _steps_for_stability(self, start: Array) -> int:
+    def _steps_for_stability(self, loop: Loop, start: Array) -> int:
+        """Judge by the poles of the plant and of each filter. The slopes between blocks may be jumps at the start."""
         slopes = jacobian(lambda state: self._evaluate(*self._at(0.0, state))[: len(start)], start)
-        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max()
+        slopes, fastest = np.nan_to_num(slopes, posinf=0, neginf=0), 0.0
+        for blocks in (loop.path, *([block] for block in loop.controller)):
+            if states := [i for block in blocks if block.nstates for i in np.r_[self.parts[block]]]:
+                fastest = max(fastest, np.abs(np.linalg.eigvals(slopes[np.ix_(states, states)])).max())
         if fastest * self.period > _STABLE_STEP * _MOST_STEPS:
             raise ValueError(
                 f"the loop has a mode at {fastest:.3g} rad/s, too fast to follow over a period of {self.period:.3g} s; "

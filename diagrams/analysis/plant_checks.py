@@ -36,21 +36,22 @@ def missing_washout(loop: Loop, cost: Quadratic | None) -> Iterator[Finding]:
 
 def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
     """Find a lag from θ to J, about `theta`, that differs too much from what the scheme compensates."""
-    probes, model = loop.probes, loop.model
+    probes = loop.probes
     if len(probes) != len(theta):
         return
-    declared = probes * model.declared_delay + (0.0 if model.declared_lag is None else model.declared_lag)
-    # A Hessian is read at twice the probing frequency, where the compensation is doubled too.
-    multiples = np.array([[1], [2]] if loop.estimates_hessian else [[1]])
-    lags = path.lags(theta, multiples * probes) if path.stateful else 0 * multiples * probes
+    declared = loop.compensated_lag
+    # The j-th derivative is read at j times the probing frequency, where the compensation is j times as large too.
+    multiples = loop.order + np.arange(2 if loop.estimates_hessian else 1)[:, None]
+    lags = path.lags(theta, multiples * probes)
     excess = np.abs(np.angle(np.exp(1j * np.nan_to_num(lags - multiples * declared))))
     if excess.max() <= _HALVING_LAG:
         return
     row = 0 if excess[0].max() > _REVERSING_LAG or excess[0].max() == excess.max() else 1
     i, spoils = int(excess[row].argmax()), bool(excess[row].max() > _REVERSING_LAG)
-    tone = f"{'2*' if row else ''}omega[{i}] = {(row + 1) * probes[i]:g} rad/s"
+    multiple = multiples[row, 0]
+    tone = f"{f'{multiple}*' if multiple > 1 else ''}omega[{i}] = {multiple * probes[i]:g} rad/s"
     compensated = (
-        f", of which the scheme compensates {_degrees((row + 1) * declared[i])}" if declared[i] else ""
+        f", of which the scheme compensates {_degrees(multiple * declared[i])}" if declared[i] else ""
     )
     harms = [
         ("the search is less than half as fast", "the search stalls or runs backwards"),

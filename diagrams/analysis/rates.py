@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 
 import bdsim
@@ -11,7 +12,7 @@ from bdsim.block import Block
 from numpy.typing import ArrayLike
 
 from ...blocks import arguments
-from ...blocks.arguments import Array, show
+from ...blocks.arguments import Array
 from ...blocks.base import Dynamic
 from ...blocks.maps import RealPlant
 from ...blocks.tracing.functions import unflatten
@@ -22,12 +23,14 @@ from ..model import Model
 from .closed_forms import Quadratic
 from .common_period import make_periodic
 from .extremum import derivatives, find_minimum
+from .findings import listed
 from .floquet import Orbit, UnsettledError, theta_gain
 from .forward_path import ForwardPath
 from .loops import Loop, find_loops
 from .period_map import PeriodMap
 
-_STAIRS = frozenset({"floor", "ceil", "sign"})
+_STAIRS = frozenset({"floor", "ceil"})
+_FINENESS_FOR_EDGES = 8
 
 
 def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = None) -> Array:
@@ -72,9 +75,9 @@ class Predictor:
             self.trace = Trace(loop.model, impure)
         except NotNumericError as error:
             raise ValueError(f"{error}; put only numbers on the wires") from error
-        # Differences must be wide enough to span the stairs of a quantiser or the edges of a square wave.
-        self._is_smooth = not any(node[0] in _STAIRS for node in self.trace.tape.nodes)
-        self._spacing = 0.01 if self._is_smooth else 1.0
+        # Disturbances must be large enough to span the stairs of a quantiser.
+        operations = {node[0] for node in self.trace.tape.nodes}
+        self._is_smooth = not operations & _STAIRS
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
         self._advance = self._period_map(self._start, 1)
 
@@ -89,7 +92,7 @@ class Predictor:
                 return found[-1]
         if not found:
             raise ValueError(
-                f"no extremum of the plant's steady cost was found from θ = {show(self._loop.theta0)}; "
+                f"no extremum of the plant's steady cost was found from θ = ({listed(self._loop.theta0)}); "
                 "start nearer to one, or pass optimum="
             )
         return found[0]
@@ -99,12 +102,12 @@ class Predictor:
         goal = self._loop.goal_sign or 1.0
         for sign in (goal, -goal):
             cost = functools.partial(self._signed_cost, sign)
-            if (point := find_minimum(cost, self._loop.theta0, self._ripple, self._spacing)) is not None:
+            if (point := find_minimum(cost, self._loop.theta0, self._ripple)) is not None:
                 yield point
 
     def quadratic_at(self, optimum: Array) -> Quadratic:
         """Return the steady cost near an extremum."""
-        ripple, cost = self._ripple, self._path.steady_cost
+        ripple, cost = self._ripple, functools.partial(self._signed_cost, 1.0)
         _, hessian = derivatives(lambda offset: cost(optimum + ripple * offset), 0 * optimum, 1.0)
         return Quadratic(hessian / np.outer(ripple, ripple), optimum, cost(optimum))
 
@@ -115,13 +118,18 @@ class Predictor:
         return np.where(ripple > 0, ripple, 1e-2 * np.abs(self._loop.theta0) + 1e-2)
 
     def _signed_cost(self, sign: float, theta: Array) -> float:
-        return sign * self._path.steady_cost(theta)
+        """Return what the loop seeks the extremum of: J, or a derivative as differences across the probe give it."""
+        k = self._loop.order - 1
+        return sign * sum(
+            (-1) ** i * math.comb(k, i) * self._path.steady_cost(theta + (k / 2 - i) * self._ripple)
+            for i in range(k + 1)
+        )
 
     def _rates_at(self, optimum: Array) -> Array:
         low, high = self._loop.bounds or (-np.inf, np.inf)
         if np.any((optimum <= low) | (optimum >= high)):
             raise ValueError(
-                f"the extremum at θ = {show(optimum)} is not inside the bounds, so θ comes to rest on a bound "
+                f"the extremum at θ = ({listed(optimum)}) is not inside the bounds, so θ comes to rest on a bound "
                 "and has no rate of decay; widen the bounds to predict one"
             )
         start = self._start_at(optimum)
@@ -132,9 +140,9 @@ class Predictor:
         return orbit.rates(1e-3 if self._is_smooth else 0.5)
 
     def _period_map(self, start: Array, fineness: int) -> PeriodMap:
-        return PeriodMap(
-            self._loop, self.trace, self._period, start, fineness * (1 if self._is_smooth else 8)
-        )
+        if self._loop.has_harmonics or not self._is_smooth:
+            fineness *= _FINENESS_FOR_EDGES
+        return PeriodMap(self._loop, self.trace, self._period, start, fineness)
 
     def _start_at(self, optimum: Array) -> Array:
         """Return the state that the diagram would start in, had it been built to start at the extremum."""

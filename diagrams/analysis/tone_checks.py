@@ -8,10 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...blocks.arguments import Array
+from ...blocks.delays import Delay
+from ...blocks.dither import DitherHessianEstimator
 from ...blocks.hessian import RiccatiFilter
+from ...blocks.waves import HIGHEST_HARMONIC
 from .findings import Finding, listed
+from .forward_path import ForwardPath
 from .loops import Loop, tones_of
-from .tones import quadratic_tones, smallest_gap, tone_collisions
+from .tones import ROUNDING, quadratic_tones, smallest_gap, tone_collisions
 
 _MOST_NAMED = 3
 
@@ -24,30 +28,34 @@ _WASHOUT_AT_RISK, _WASHOUT_RUINS_HESSIAN, _WASHOUT_RUINS_GRADIENT = 0.5, 1.0, 3.
 # Distances of a disturbance from a tone, as shares of the smallest gap.
 _BESIDE_A_TONE, _ON_A_TONE = 0.02, 1e-3
 
+_BEATS_HEARD, _SAMPLES_PER_CYCLE, _MOST_SAMPLES, _STANDS_OUT = 16, 2.71, 10_000, 100.0
+
 
 def collisions(loop: Loop) -> Iterator[Finding]:
     """Find tones that a demodulator cannot tell apart."""
     probes, hessian, kept = loop.probes, loop.estimates_hessian, _without_quadrature_partners(loop)
-    found = tone_collisions(probes[kept], hessian=hessian)
+    found = [
+        re.sub(r"\[(\d+)\]", lambda index: f"[{kept[int(index[1])]}]", text)
+        for text in tone_collisions(probes[kept], hessian=hessian)
+    ]
+    if loop.has_harmonics:
+        found += _harmonic_collisions(probes)
     if not found:
         return
-    named = [
-        re.sub(r"\[(\d+)\]", lambda index: f"[{kept[int(index[1])]}]", text) for text in found[:_MOST_NAMED]
-    ]
+    if len(np.unique(probes[kept])) < len(kept):
+        harm, spoils = "those parameters cannot be told apart", True
+    elif not hessian:
+        harm, spoils = "the gradient estimate is biased", False
+    elif _collide_in_quadrature(loop):
+        harm, spoils = "the least lag in the plant makes the Hessian estimate wrong", False
+    else:
+        harm, spoils = "the Hessian estimate is wrong", True
     more = f", and {len(found) - _MOST_NAMED} more pairs collide" if len(found) > _MOST_NAMED else ""
-    is_shared = len(np.unique(probes[kept])) < len(kept)
-    harm = (
-        "the Hessian estimate is wrong"
-        if hessian
-        else "those parameters cannot be told apart"
-        if is_shared
-        else "θ settles beside the extremum, by a fraction of its ripple or more"
-    )
     yield Finding(
         "collision",
-        f"{', and '.join(named)}{more}, so {harm}",
+        f"{', and '.join(found[:_MOST_NAMED])}{more}, so {harm}",
         f"leave omega out, or choose it with {_planner(loop)}",
-        hessian or is_shared,
+        spoils,
     )
 
 
@@ -84,19 +92,23 @@ def fast_washouts(loop: Loop, cutoffs: dict[str, float]) -> Iterator[Finding]:
 
 def narrow_delays(loop: Loop) -> Iterator[Finding]:
     """Find approximations of a delay that do not hold up to the tones they carry."""
+    fastest = loop.probes.max()
     for block in loop.path:
-        bandwidth = getattr(block, "bandwidth", None)
-        if bandwidth is None or not hasattr(block, "delay"):
-            continue
-        carries_theta = np.size(block.outport_value(0)) > 1 or _is_ahead_of_plant(loop, block)
-        needed = loop.probes.max() * (2 if loop.estimates_hessian and not carries_theta else 1)
-        if bandwidth < needed:
-            yield Finding(
-                "bandwidth",
-                f"delay {block.name!r} is accurate only up to {bandwidth:.3g} rad/s, but carries {needed:g} rad/s",
-                f"build it with bandwidth={needed:g} or more",
-                bool(bandwidth < needed / 2),
+        if isinstance(block, Delay):
+            # The map doubles the probes, but only a Hessian estimate needs those tones.
+            carries_cost = (
+                loop.model.sources[block][0] not in loop.theta and np.size(block.outport_value(0)) == 1
             )
+            carried = fastest * (max(loop.order, 2) if carries_cost else 1)
+            needed = carried if loop.estimates_hessian else min(carried, loop.order * fastest)
+            if block.bandwidth < carried * (1 - ROUNDING):
+                yield Finding(
+                    "bandwidth",
+                    f"delay {block.name!r} is accurate only up to {block.bandwidth:.3g} rad/s, "
+                    f"but carries tones up to {carried:g} rad/s",
+                    f"build it with bandwidth={carried:g} or more",
+                    bool(block.bandwidth < needed / 2),
+                )
 
 
 def disturbances(loop: Loop) -> Iterator[Finding]:
@@ -106,10 +118,32 @@ def disturbances(loop: Loop) -> Iterator[Finding]:
             distances = np.abs(np.subtract.outer(tones, demodulated_tones(loop))).min(axis=1)
             gap = _gap(loop) or loop.probes.min()
             if (near := tones[distances <= _BESIDE_A_TONE * gap]).size:
-                yield disturbance(loop, f"block {block.name!r}", near, distances.min() <= _ON_A_TONE * gap)
+                yield _disturbance(loop, f"block {block.name!r}", near, distances.min() <= _ON_A_TONE * gap)
 
 
-def disturbance(loop: Loop, culprit: str, tones: Array, spoils: bool) -> Finding:
+def undeclared_disturbances(loop: Loop, path: ForwardPath) -> Iterator[Finding]:
+    """Listen to the plant with θ standing still, for a tone that stands out on a demodulated one."""
+    theta, tones, gap = loop.theta0, demodulated_tones(loop), _gap(loop) or loop.probes.min()
+    duration = _BEATS_HEARD * 2 * np.pi / gap
+    count = int(_BEATS_HEARD * _SAMPLES_PER_CYCLE * tones.max() / gap)
+
+    def cost(t: float) -> float:
+        return path.evaluate(theta, path.state, t)[0]
+
+    if count > _MOST_SAMPLES or len({cost(share * duration) for share in (0.113, 0.371, 0.729)}) == 1:
+        return
+    times = np.linspace(0, duration, count + 1)[1:]
+    costs = np.array([cost(t) for t in times])
+    heard = (costs - costs.mean()) * np.sin(np.pi * times / duration) ** 4
+    below, on, above = (
+        np.abs(np.exp(1j * np.outer(tones + side * gap / 2, times)) @ heard) for side in (-1, 0, 1)
+    )
+    stands_out = on > _STANDS_OUT * np.maximum(below, above) + 1e-9 * np.abs(costs).sum()
+    if stands_out.any():
+        yield _disturbance(loop, "the plant", tones[stands_out], True)
+
+
+def _disturbance(loop: Loop, culprit: str, tones: Array, spoils: bool) -> Finding:
     """Return the finding for tones that reach J from elsewhere than the probes."""
     return Finding(
         "disturbance",
@@ -122,18 +156,34 @@ def disturbance(loop: Loop, culprit: str, tones: Array, spoils: bool) -> Finding
 def demodulated_tones(loop: Loop) -> Array:
     """Return the frequencies at which the loop listens to J."""
     probes = np.unique(loop.probes)
+    if loop.order > 1:
+        return probes * (loop.order + np.arange(2 if loop.estimates_hessian else 1))
     return np.unique(quadratic_tones(probes)) if loop.estimates_hessian else probes
 
 
-def _is_ahead_of_plant(loop: Loop, block: object) -> bool:
-    source = loop.model.sources[block][0]  # type: ignore[index]
-    return source in loop.theta
+def _harmonic_collisions(probes: Array) -> list[str]:
+    """Name each probe that is an odd harmonic of another, as a square or triangle wave has."""
+    ratios = np.divide.outer(probes, probes)
+    orders = np.round(ratios)
+    is_harmonic = (np.abs(ratios - orders) < ROUNDING) & np.isin(orders, range(3, HIGHEST_HARMONIC + 1, 2))
+    return [
+        f"omega[{i}] = {probes[i]:g} rad/s collides with the harmonic {orders[i, j]:g}*omega[{j}]"
+        for i, j in np.argwhere(is_harmonic)
+    ]
+
+
+def _collide_in_quadrature(loop: Loop) -> bool:
+    """Say whether only added sines meet products of them, which are cosines and so still differ in phase."""
+    if not any(isinstance(block, DitherHessianEstimator) for block in loop.controller):
+        return False
+    products = np.sort(quadratic_tones(loop.probes)[len(loop.probes) :])
+    return bool(np.all(np.diff(products) > ROUNDING * products[-1]))
 
 
 def _gap(loop: Loop) -> float:
     """Return the smallest gap between tones, or 0 if they collide, which is a finding of its own."""
     gap = smallest_gap(np.unique(loop.probes), hessian=loop.estimates_hessian)
-    return gap if gap > 1e-9 * loop.probes.max() else 0.0
+    return gap if gap > ROUNDING * loop.probes.max() else 0.0
 
 
 def _planner(loop: Loop, more: str = "") -> str:
