@@ -11,8 +11,10 @@ from . import arguments
 from .base import Shape, Static
 from .triangular import cholesky, lower_inverse
 
-ROUNDNESS = 0.005
-"""The share of the probe's power that even the stiffest direction gets."""
+# The share of the probe's power that even the stiffest direction gets: always, and more in heavy noise.
+_ROUNDNESS = 0.005
+_ROUNDNESS_IN_NOISE = 0.6
+_HEAVY_NOISE = 100.0
 
 _TOLERATED_EXCESS = 1.3
 _APPROACH_PER_RATE = 10.0
@@ -24,9 +26,11 @@ class ProbeDirections(Static):
     """B = S L / s,  with S = diag `speed`,  L Lᵀ = S⁻¹ Γ S⁻¹ and s the largest row sum of |L|.
 
     Along the columns of the lower triangular B the map looks round, and row i of |B| sums to at most speedᵢ.
-    A little of I is added to L Lᵀ, so that no column is less than about 1/14 of the longest.
+    A little of I is added to L Lᵀ, so that no column is less than about 1/14 of the longest. More is added
+    when `noise` from `QuadraticObserver` is high, which would otherwise pass for curvature along a short column
+    and keep it short.
 
-    Ports: gamma (n, n) → B (n, n).
+    Ports: gamma (n, n), noise → B (n, n).
     """
 
     formula = r"$B\propto\sqrt{\Gamma}$"
@@ -34,13 +38,14 @@ class ProbeDirections(Static):
     def __init__(self, speed: ArrayLike, **options: Any) -> None:
         self.speed = arguments.vector("speed", speed, positive=True)
         n = len(self.speed)
-        self.inputs, self.outputs = {"gamma": (n, n)}, {"B": (n, n)}
+        self.inputs, self.outputs = {"gamma": (n, n), "noise": ()}, {"B": (n, n)}
         super().__init__(**options)
 
-    def compute(self, t: float, gamma: Any) -> Any:
+    def compute(self, t: float, gamma: Any, noise: Any) -> Any:
         spread = gamma / np.outer(self.speed, self.speed)
         spread = spread / np.trace(spread)
-        spread.flat[:: len(spread) + 1] = spread.diagonal() + ROUNDNESS
+        roundness = _ROUNDNESS + _ROUNDNESS_IN_NOISE * noise / (noise + _HEAVY_NOISE)
+        spread.flat[:: len(spread) + 1] = spread.diagonal() + roundness
         root = cholesky(spread)
         return root * (self.speed / np.max(np.sum(np.abs(root), axis=1)))[:, None]
 

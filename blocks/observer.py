@@ -15,12 +15,12 @@ from .triangular import congruence, gram, lower_inverse, packed, times_lower, un
 # Gains, as fractions of the one that each is named after.
 _LEVEL_PER_SLOWEST_PROBE = 2 / 3
 _QUADRATURE_PER_GRADIENT = 0.25
-_NOISE_GROWTH_PER_HESSIAN = 0.2
+_NOISE_GROWTH_PER_HESSIAN = 0.5
 _SLOWEST_PER_HESSIAN = 1 / 60
 
 # Powers of the residual, in units of the squared signal that the weakest curvature leaves in J.
 _HARMLESS_NOISE = 0.15
-_SEED_NOISE = 6e-4
+_SEED_NOISE = 1.5e-6
 _DOUBTFUL_MISFIT = 900.0
 
 _OUTLIER_POWER = 100.0
@@ -61,18 +61,18 @@ class QuadraticObserver(Dynamic):
     estimates have neither ripple nor lag, and Ĵ does the work of a washout. Terms in cos Ωt absorb what a plant's
     lag turns out of phase, and a pure `delay` in seconds is compensated.
 
-    A residual that lasts is taken for noise and lowers ω_H, at most 60-fold. One that is new lowers `trust`
-    from 1 towards 0. When sampled, a jump of J far beyond the recent residuals only moves Ĵ.
+    A residual that lasts lowers ω_H, at most 60-fold. `noise` is its power, beside that of the signal which the
+    weakest curvature leaves in J. A residual that is new lowers `trust` from 1 towards 0. When sampled, a jump of
+    J far beyond the recent residuals only moves Ĵ.
 
     Ports: J, theta (n,), angle (n,), B (n, n), u (n,), gamma (n, n) → H (n, n), gradient (n,), theta_hat (n,),
-    trust.
+    trust, noise.
     """
 
     formula = r"$J\approx\hat J+\hat g^T\delta+\frac{1}{2}\delta^T\hat H\delta$"
     divergence_hint = "lower the rate, or declare the plant's delay"
     removes_offset = True
     error_floor = 1e100  # The states have the unknown units of J, so the solver judges them through Γ.
-    starts_unseen = True  # `initial` changes no output, so it needs no feedthrough
 
     def __init__(
         self,
@@ -91,16 +91,17 @@ class QuadraticObserver(Dynamic):
         self.omega_H = arguments.number("omega_H", omega_H, positive=True)
         self.delay = arguments.number("delay", delay, nonnegative=True)
         self.inputs = {"J": (), "theta": (n,), "angle": (n,), "B": (n, n), "u": (n,), "gamma": (n, n)}
-        self.outputs = {"H": (n, n), "gradient": (n,), "theta_hat": (n,), "trust": ()}
-        super().__init__(self.initial(0.0), **options)
+        self.outputs = {"H": (n, n), "gradient": (n,), "theta_hat": (n,), "trust": (), "noise": ()}
+        super().__init__(self.initial(0.0, self.theta0), **options)
 
-    def initial(self, cost: Any, *others: Any) -> Any:
-        zero = np.zeros_like(self.omega)
-        return Fit(self.theta0, zero, zero, np.diag(zero), cost, 0.0, 0.0, 1.0).flat()
+    def initial(self, cost: Any, theta: Any, *others: Any) -> Any:
+        # A controller can start the fit afresh in mid-run, wherever θ then is.
+        centre, zero = theta if self.sample_time else self.theta0, np.zeros_like(self.omega)
+        return Fit(centre, zero, zero, np.diag(zero), cost, 0.0, 0.0, 1.0).flat()
 
     def compute(self, t: float, state: Any) -> Any:
         fit = Fit.of(state, len(self.omega))
-        return fit.hessian, fit.gradient, fit.centre, fit.trust
+        return fit.hessian, fit.gradient, fit.centre, fit.trust, np.maximum(fit.noise, 0.0)
 
     def derivative(self, t: float, state: Any, *inputs: Any) -> Any:
         fit = Fit.of(state, len(self.omega))
@@ -151,6 +152,8 @@ class QuadraticObserver(Dynamic):
         omega_quadrature = _QUADRATURE_PER_GRADIENT * self.omega_g
         omega_hessian = self.omega_H * (_SLOWEST_PER_HESSIAN + 1 / (1 + noise / _HARMLESS_NOISE))
         demodulation = demodulation_matrix(wave, np.ones(n))
+        # θ far from where the probe should have put it must not raise the gain of the fit.
+        residual = residual / np.maximum(wave @ wave / (2 * n), 1.0) ** 2
         if dt:
             # Shorten the update so that no sample is corrected by more than twice its residual.
             gain = omega_level + 2 * (self.omega_g * wave @ wave + omega_quadrature * lagging @ lagging)
@@ -158,6 +161,8 @@ class QuadraticObserver(Dynamic):
             residual = residual / (1 + 0.6 * dt * gain)
 
         misfit = recent_power / signal_power
+        # Slow growth lets a transient pass for what it is. Later it lowers ω_H as 1 / t, like a running mean.
+        noise_growth = _NOISE_GROWTH_PER_HESSIAN * omega_hessian * (noise + _SEED_NOISE)
         rate = Fit(
             centre=centre_rate,
             gradient=times_lower(wave, to_waves) * (2 * self.omega_g * residual),
@@ -165,8 +170,7 @@ class QuadraticObserver(Dynamic):
             hessian=congruence(demodulation, to_waves) * (omega_hessian * residual),
             level=(omega_level - omega_hessian * np.trace(demodulation) / 4) * residual,
             power=self.omega_g * (power - fit.power),
-            noise=self.omega_H
-            * np.minimum(misfit - fit.noise, _NOISE_GROWTH_PER_HESSIAN * (noise + _SEED_NOISE)),
+            noise=np.minimum(self.omega_H * (misfit - fit.noise), noise_growth),
             trust=self.omega_g * (1 / np.sqrt(1 + misfit / (_DOUBTFUL_MISFIT * (1 + noise))) - fit.trust),
         )
         return rate, shape, believed

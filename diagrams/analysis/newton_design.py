@@ -66,7 +66,8 @@ def design_full_newton(
 
     gap = smallest_gap(omega, dt=dt)
     omega_H = min(0.15 * gap, 30 * rate)
-    omega_r = 0.6 * omega_H
+    # Γ must grow more slowly than the fit's errors die, or θ wanders along flat directions.
+    omega_r = min(0.6 * omega_H, 12 * rate)
     if delay:
         omega_r = min(omega_r, 0.2 / delay)
     return NewtonDesign(omega, speed, min(0.6 * gap, 100 * rate), omega_H, omega_r)
@@ -77,16 +78,30 @@ def default_gamma0(max_rate: Array) -> Array:
     return np.diag((max_rate / np.exp(np.mean(np.log(max_rate)))) ** 2)
 
 
-def _planned(n: int, slowest: float, rate: float, delay: float, dt: float | None) -> Array:
+def fastest_rate(n: int, dt: float) -> float:
+    """Return the rate that settles n parameters in the fewest samples, just under the highest one accepted."""
+    return _widest_gap(n, dt) / (1.05 * LEAST_GAP)
+
+
+def _multiples(n: int) -> Array:
+    """Return the planned frequencies in units of the gap between their tones."""
     plan = plan_frequencies(n)
-    multiples = plan / smallest_gap(plan)
+    return plan / smallest_gap(plan)
+
+
+def _widest_gap(n: int, dt: float) -> float:
+    return float(2 * math.pi / (SAMPLES_PER_PERIOD * dt * _multiples(n)[-1]))
+
+
+def _planned(n: int, slowest: float, rate: float, delay: float, dt: float | None) -> Array:
+    multiples = _multiples(n)
     gap = slowest / multiples[0]
     if delay:
         # With half a turn of delay at most, an error of 10% in it is harmless.
         gap = min(gap, math.pi / (delay * multiples[-1]))
     gap = max(gap, COMFORTABLE_GAP * rate)
     if dt is not None:
-        gap = min(gap, 2 * math.pi / (SAMPLES_PER_PERIOD * dt * multiples[-1]))
+        gap = min(gap, _widest_gap(n, dt))
         if gap < LEAST_GAP * rate:
             raise ValueError(
                 f"rate={rate:g} is too fast for {n} parameters sampled at dt={dt:g}: lower rate to "
