@@ -70,3 +70,8 @@ class RiccatiFilter(Dynamic):
 
     def derivative(self, t: float, gamma: Any, hessian: Any) -> Any:
         return self.omega_r * (gamma - gamma @ hessian @ gamma)
+
+    def advance(self, t: float, gamma: Any, hessian: Any) -> Any:
+        # The exact step of the linear filter on Γ⁻¹. Forward Euler would turn the ripple of Ĥ into a bias.
+        share = -np.expm1(-self.omega_r * self.sample_time)
+        return np.linalg.solve((1 - share) * np.eye(len(gamma)) + share * (gamma @ hessian), gamma)

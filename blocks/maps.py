@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,29 @@ class StaticMap(Static):
         super().__init__(**options)
 
     def compute(self, t: float, theta: Any) -> Any:
-        cost = self.f(theta)
-        if np.size(cost) != 1:
-            raise ValueError(
-                f"the map must return one number, the scalar cost, but gave {describe(np.shape(cost))}; "
-                "reduce it, for instance with np.sum"
-            )
-        return cost
+        return scalar_cost(self.f(theta))
+
+
+class TimeVaryingMap(Static):
+    """J = f(t, θ), for an optimum that moves. List the times at which f jumps in `jump_times`.
+
+    Ports: theta (n,) → J.
+    """
+
+    inputs = {"theta": (-1,)}
+    outputs = {"J": ()}
+    formula = r"$J(t,\theta)$"
+    is_plant = True
+
+    def __init__(
+        self, f: Callable[[Any, Any], Any], *, jump_times: Sequence[float] = (), **options: Any
+    ) -> None:
+        self.f = checked_function("f", f, "t, theta")
+        self.jump_times = checked_times(jump_times)
+        super().__init__(**options)
+
+    def compute(self, t: float, theta: Any) -> Any:
+        return scalar_cost(self.f(t, theta))
 
 
 class QuadraticMap(Static):
@@ -78,3 +95,39 @@ class RealPlant(Static):
 
     def compute(self, t: float, theta: Any) -> float:
         return 0.0  # only so that the sizes of the other blocks can be checked
+
+
+def scalar_cost(cost: Any) -> Any:
+    """Return what a user's function gave as the cost, if it is one number."""
+    if np.size(cost) != 1:
+        raise ValueError(
+            f"the map must return one number, the scalar cost, but gave {describe(np.shape(cost))}; "
+            "reduce it, for instance with np.sum"
+        )
+    return cost
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Say whether a function can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in that does not tell
+        return True
+    return True
+
+
+def checked_function(name: str, function: Any, parameters: str) -> Any:
+    """Return a user's function, if it takes these parameters."""
+    if not callable(function) or not accepts(function, parameters.count(",") + 1):
+        raise TypeError(
+            f"{name}={arguments.show(function)} is not a function of ({parameters}); "
+            f"write {name}=lambda {parameters}: ..."
+        )
+    return function
+
+
+def checked_times(jump_times: Sequence[float]) -> list[float]:
+    """Return the times of a plant's jumps, of which there may be none."""
+    return arguments.array("jump_times", jump_times).ravel().tolist() if np.size(jump_times) else []

@@ -9,9 +9,19 @@ from numpy.typing import ArrayLike
 from ...blocks import arguments
 from ...blocks.integrators import Integrator
 from ...blocks.modulation import Demodulator, PhaseModulator
-from ...blocks.sources import SinusoidalSource
 from ..diagram import Diagram
-from .loop import Cutoff, add_washout, around, label_theta, probing_frequencies, scheme
+from .bounded_law import add_guard, add_lead
+from .loop import (
+    Cutoff,
+    add_hold,
+    add_reset,
+    add_washout,
+    around,
+    declare_lag,
+    gradient_source,
+    label_theta,
+    scheme,
+)
 
 
 @scheme
@@ -24,6 +34,13 @@ def gradient(
     mu: ArrayLike,
     goal: str = "min",
     washout: Cutoff = None,
+    bounds: Any = None,
+    delay: float = 0.0,
+    lag: ArrayLike | None = None,
+    probe: str = "sine",
+    pairs: bool = False,
+    hold: ArrayLike | None = None,
+    reset: ArrayLike | None = None,
     dt: float | None = None,
 ) -> Diagram:
     """Wire θ̇ᵢ = √(αᵢωᵢ) sin(ωᵢt ± μᵢJ). On average the error obeys θ̃' = ∓diag(αᵢμᵢ/2) H θ̃.
@@ -33,15 +50,26 @@ def gradient(
     plant    a block, a function θ → J, or None for a diagram meant for `Controller`
     omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     washout  cutoff in rad/s of a high-pass filter on J; None is the scheme as published
+    bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"
+    delay    the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
+    probe    the shape of θ̇: "sine", "square" or "triangle"
+    pairs    probe two parameters at each frequency, a quarter period apart; `omega` then has one entry a pair
+    hold     (start, stop) in seconds, or a list of such spans, in which the search pauses and the probe goes on
+    reset    spans in which θ returns to `theta0`, within its rate bound
     """
-    diagram, n = around(plant, "gradient", theta0=theta0, omega=omega, alpha=alpha, mu=mu)
-    omega = probing_frequencies(omega, n, dt, hessian=False)
-    cost = add_washout(diagram, washout, omega)
-    diagram.add("source", SinusoidalSource(omega))
-    diagram.add("phase", PhaseModulator(arguments.vector("mu", mu, n), goal=goal))
-    diagram.add("demodulator", Demodulator(omega, alpha))
-    diagram.add("integrator", Integrator(arguments.vector("theta0", theta0, n)))
+    diagram, n = around(plant, "gradient", theta0=theta0, omega=None if pairs else omega, alpha=alpha, mu=mu)
+    theta0, mu = arguments.vector("theta0", theta0, n), arguments.vector("mu", mu, n)
+    source = gradient_source(omega, n, dt, pairs=pairs)
+    lag = declare_lag(diagram, source.omega, delay, lag)
+    cost = add_washout(diagram, washout, source.omega)
+    cost = add_lead(diagram, add_hold(diagram, cost, hold), source.omega, lag)
+    diagram.add("source", source)
+    diagram.add("phase", PhaseModulator(mu, goal=goal, per_parameter=cost == "lead"))
+    law = diagram.add("demodulator", Demodulator(source.omega, alpha, probe=probe))
+    diagram.add("integrator", Integrator(theta0, bounds=bounds))
     diagram.connect(cost, "phase.J")
-    diagram.chain("source", "phase.angle", "demodulator", "integrator", "plant")
+    diagram.connect("source", "phase.angle")
+    diagram.connect(add_guard(diagram, bounds), "demodulator")
+    diagram.chain(add_reset(diagram, "demodulator", reset, law.max_rate, law.omega), "integrator", "plant")
     label_theta(diagram)
     return diagram

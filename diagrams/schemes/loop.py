@@ -14,6 +14,8 @@ from ...blocks import arguments
 from ...blocks.arguments import Array
 from ...blocks.filters import Washout
 from ...blocks.maps import RealPlant
+from ...blocks.sources import SinusoidalSource
+from ...blocks.switches import Hold, Reset, checked_spans
 from ..analysis.frequencies import plan_frequencies
 from ..diagram import Diagram
 from ..structure import as_block
@@ -77,3 +79,51 @@ def label_theta(diagram: Diagram) -> None:
     """Name θ and its rate, for schemes in which the integrator drives the plant."""
     diagram.label("theta", "integrator", ndim=1)
     diagram.label("theta_rate", "integrator.derivative", ndim=1)
+
+
+def gradient_source(
+    omega: ArrayLike | None, n: int, dt: float | None, *, pairs: bool, phase: ArrayLike = 0.0
+) -> SinusoidalSource:
+    """Return the source of a gradient scheme. In `pairs`, a sine and a cosine share each frequency."""
+    phase = arguments.vector("phase", phase, n)
+    if not isinstance(pairs, bool | np.bool_):
+        raise TypeError(
+            f"pairs={arguments.show(pairs)} is not True or False; neighbouring parameters pair up"
+        )
+    if not pairs:
+        return SinusoidalSource(probing_frequencies(omega, n, dt, hessian=False), phase)
+    count = (n + 1) // 2
+    if omega is not None and len(arguments.vector("omega", omega)) != count:
+        raise ValueError(
+            f"omega={arguments.show(omega)} does not suit pairs=True; give {count} frequencies for {n} parameters"
+        )
+    shared = np.repeat(probing_frequencies(omega, count, dt, hessian=False), 2)[:n]
+    return SinusoidalSource(shared, phase + np.arange(n) % 2 * np.pi / 2)
+
+
+def declare_lag(diagram: Diagram, omega: Array, delay: float, lag: ArrayLike | None) -> Array:
+    """Record what the scheme compensates, for `check`. Return the whole phase lag at each probing frequency."""
+    diagram.declared_delay = arguments.number("delay", delay, nonnegative=True)
+    diagram.declared_lag = None if lag is None else arguments.vector("lag", lag, len(omega))
+    return omega * diagram.declared_delay + (0.0 if diagram.declared_lag is None else diagram.declared_lag)
+
+
+def add_hold(diagram: Diagram, after: str, hold: ArrayLike | None) -> str:
+    """Put a `Hold` after a block, if there are spans to hold in. Return the block that gives the signal then."""
+    if hold is None:
+        return after
+    diagram.add("hold", Hold(checked_spans("hold", hold)))
+    diagram.connect(after, "hold")
+    return "hold"
+
+
+def add_reset(diagram: Diagram, rate: str, reset: ArrayLike | None, speed: Array, omega: Array) -> str:
+    """Put a `Reset` to the integrator's start after `rate`, if there are spans for it. Return the rate's block."""
+    if reset is None:
+        return rate
+    diagram.add(
+        "reset", Reset(diagram["integrator"].x0, speed, checked_spans("reset", reset), pull=omega.min())
+    )
+    diagram.connect(rate, "reset.rate")
+    diagram.connect("integrator", "reset.theta")
+    return "reset"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...blocks import arguments
@@ -12,7 +13,8 @@ from ...blocks.integrators import Integrator
 from ...blocks.modulation import Demodulator, PhaseModulator
 from ...blocks.sources import SinusoidalSource
 from ..diagram import Diagram
-from .loop import Cutoff, add_washout, around, label_theta, probing_frequencies, scheme
+from .bounded_law import add_guard, add_lagged_phase, add_lead
+from .loop import Cutoff, add_hold, add_washout, around, declare_lag, label_theta, probing_frequencies, scheme
 
 
 @scheme
@@ -27,6 +29,10 @@ def newton(
     omega_r: float = 0.1,
     washout: Cutoff = "auto",
     goal: str = "min",
+    bounds: Any = None,
+    delay: float = 0.0,
+    lag: ArrayLike | None = None,
+    hold: ArrayLike | None = None,
     dt: float | None = None,
 ) -> Diagram:
     """Wire θ̇ = K₁ sin(Ωt + Γ μ J_h), where a Riccati filter drives Γ to the inverse Hessian.
@@ -39,20 +45,34 @@ def newton(
     omega_r  bandwidth of the Riccati filter in rad/s
     washout  cutoff in rad/s of the high-pass filter on J, by default min(omega) / 20. None is the scheme as
              published, whose Hessian estimate is right only if the cost at the extremum is zero
+    bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"
+    delay    the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
+    hold     (start, stop) in seconds, or a list of such spans, in which the search pauses and Γ goes on learning
     """
     diagram, n = around(plant, "newton", theta0=theta0, omega=omega, alpha=alpha, mu=mu)
     omega = probing_frequencies(omega, n, dt, hessian=True)
     arguments.goal_sign(goal)
     cost = add_washout(diagram, washout, omega)
+    lag = declare_lag(diagram, omega, delay, lag)
+    # At a bound the gradient stays large, and the washout's own phase lead would turn it into a bias of Ĥ.
+    early = (
+        np.arctan(diagram["washout"].cutoff / omega) if bounds is not None and washout is not None else 0.0
+    )
+    steering = add_lead(diagram, add_hold(diagram, cost, hold), omega, lag - early)
     diagram.add("source", SinusoidalSource(omega))
-    diagram.add("phase", PhaseModulator(arguments.vector("mu", mu, n), newton=True))
+    diagram.add(
+        "phase", PhaseModulator(arguments.vector("mu", mu, n), newton=True, per_parameter=steering == "lead")
+    )
     diagram.add("demodulator", Demodulator(omega, alpha))
-    diagram.add("integrator", Integrator(arguments.vector("theta0", theta0, n)))
+    diagram.add("integrator", Integrator(arguments.vector("theta0", theta0, n), bounds=bounds))
     diagram.add("hessian", HessianEstimator(omega, alpha))
     diagram.add("riccati", RiccatiFilter(arguments.inverse_hessian(gamma0, n, goal), omega_r))
-    diagram.connect(cost, "phase.J", "hessian.J")
-    diagram.chain("source", "phase.angle", "demodulator", "integrator", "plant")
-    diagram.chain("phase", "hessian.psi", "riccati", "phase.gamma")
+    diagram.connect(steering, "phase.J")
+    diagram.connect(cost, "hessian.J")
+    diagram.connect("source", "phase.angle")
+    psi = add_guard(diagram, bounds)
+    diagram.chain(psi, "demodulator", "integrator", "plant")
+    diagram.chain(add_lagged_phase(diagram, psi, omega, lag), "hessian.psi", "riccati", "phase.gamma")
     label_theta(diagram)
     diagram.label("gamma", "riccati")
     return diagram

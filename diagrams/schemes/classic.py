@@ -1,0 +1,84 @@
+"""The classical gradient scheme, which adds its probe to the estimate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...blocks import arguments
+from ...blocks.dither import Descent, GradientEstimator
+from ..diagram import Diagram
+from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
+from .loop import Cutoff, add_washout, around, declare_lag, gradient_source, scheme
+
+
+@scheme
+def classic(
+    plant: Any,
+    *,
+    theta0: ArrayLike,
+    omega: ArrayLike | None = None,
+    amplitude: Amplitude,
+    gain: ArrayLike,
+    washout: Cutoff = "auto",
+    lowpass: Smoothing = None,
+    goal: str = "min",
+    phase: ArrayLike = 0.0,
+    demodulation_amplitude: ArrayLike | None = None,
+    demodulation_phase: ArrayLike | None = None,
+    bounds: Any = None,
+    delay: float = 0.0,
+    lag: ArrayLike | None = None,
+    probe: str = "sine",
+    pairs: bool = False,
+    hold: ArrayLike | None = None,
+    reset: ArrayLike | None = None,
+    dt: float | None = None,
+) -> Diagram:
+    """Wire θ = θ̂ + a sin(Ωt + phase),  θ̂' = ∓K Ĝ,  Ĝᵢ = (2/aᵢ) sin(ωᵢt + phaseᵢ) J_h. On average θ̃' = ∓K H θ̃.
+
+    It does not bound θ̇, and its speed follows the curvature.
+
+    plant      a block, a function θ → J, or None for a diagram meant for `Controller`
+    omega      probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
+    amplitude  a, or a block that varies it: `DecayingAmplitude`, `AdaptiveAmplitude`
+    gain       the diagonal of K
+    washout    cutoff in rad/s of the high-pass filter on J, by default min(omega) / 20, or None
+    lowpass    cutoff in rad/s of a low-pass filter on Ĝ, "period" for its mean over one common period, or None
+    demodulation_amplitude, demodulation_phase   take the place of 2/a and of `phase` in Ĝ
+    bounds     (low, high), which θ never leaves: θ̂ starts and stays one amplitude inside. Adds "bound_active"
+    delay      the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
+    probe      "sine", "square" or "triangle", each of peak a
+    pairs      probe two parameters at each frequency, a quarter period apart; `omega` then has one entry a pair
+    hold       (start, stop) in seconds, or a list of such spans, in which θ̂ stands still
+    reset      spans in which θ̂ returns to `theta0`, at most as fast as the probe moves
+
+    Signals: theta, theta_hat, theta_rate, J.
+    """
+    diagram, n = around(
+        plant,
+        "classic",
+        theta0=theta0,
+        omega=None if pairs else omega,
+        amplitude=numbers_of(amplitude),
+        gain=gain,
+    )
+    source = gradient_source(omega, n, dt, pairs=pairs, phase=phase)
+    if demodulation_phase is not None:
+        behind = arguments.vector("phase", phase, n) - arguments.vector(
+            "demodulation_phase", demodulation_phase, n
+        )
+        lag = behind + arguments.vector("lag", 0.0 if lag is None else lag, n)
+    lag = declare_lag(diagram, source.omega, delay, lag)
+    cost = add_washout(diagram, washout, source.omega)
+    loop = DitheredLoop(diagram, source, theta0, amplitude, bounds, probe)
+    estimator = GradientEstimator(
+        source.omega, loop.amplitude, lag=lag, probe=probe, demodulation_amplitude=demodulation_amplitude
+    )
+    loop.add_estimator("demodulator", estimator, cost)
+    diagram.add("gain", Descent(arguments.vector("gain", gain, n), goal=goal))
+    diagram.connect(loop.add_lowpass("lowpass", "demodulator", lowpass, np.zeros(n)), "gain")
+    loop.close(hold, reset)
+    return diagram
