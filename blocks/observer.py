@@ -15,13 +15,15 @@ from .triangular import congruence, gram, lower_inverse, packed, times_lower, un
 # Gains, as fractions of the one that each is named after.
 _LEVEL_PER_SLOWEST_PROBE = 2 / 3
 _QUADRATURE_PER_GRADIENT = 0.25
+_WARM_UP_PER_GRADIENT = 1 / 8
 _NOISE_GROWTH_PER_HESSIAN = 0.5
 _SLOWEST_PER_HESSIAN = 1 / 60
 
 # Powers of the residual, in units of the squared signal that the weakest curvature leaves in J.
 _HARMLESS_NOISE = 0.15
 _SEED_NOISE = 1.5e-6
-_DOUBTFUL_MISFIT = 900.0
+_DOUBTFUL_MISFIT = 7000.0
+_NEVER_AN_OUTLIER = 1e5
 
 _OUTLIER_POWER = 100.0
 _LARGEST_POWER = 1e60
@@ -38,12 +40,13 @@ class Fit(NamedTuple):
     power: Any
     noise: Any
     trust: Any
+    warmth: Any
 
     @classmethod
     def of(cls, state: Any, n: int) -> Fit:
         """Name the parts of a flat state."""
         return cls(
-            state[:n], state[n : 2 * n], state[2 * n : 3 * n], unpacked(state[3 * n : -4], n), *state[-4:]
+            state[:n], state[n : 2 * n], state[2 * n : 3 * n], unpacked(state[3 * n : -5], n), *state[-5:]
         )
 
     def flat(self) -> Any:
@@ -61,9 +64,9 @@ class QuadraticObserver(Dynamic):
     estimates have neither ripple nor lag, and Ĵ does the work of a washout. Terms in cos Ωt absorb what a plant's
     lag turns out of phase, and a pure `delay` in seconds is compensated.
 
-    A residual that lasts lowers ω_H, at most 60-fold. `noise` is its power, beside that of the signal which the
-    weakest curvature leaves in J. A residual that is new lowers `trust` from 1 towards 0. When sampled, a jump of
-    J far beyond the recent residuals only moves Ĵ.
+    ω_H starts softly, and a residual that lasts lowers it, at most 60-fold. `noise` is that residual's power, beside
+    that of the signal which the weakest curvature leaves in J. A new residual lowers `trust` from 1 towards 0.
+    When sampled, a jump of J far beyond the recent residuals only moves Ĵ.
 
     Ports: J, theta (n,), angle (n,), B (n, n), u (n,), gamma (n, n) → H (n, n), gradient (n,), theta_hat (n,),
     trust, noise.
@@ -97,7 +100,7 @@ class QuadraticObserver(Dynamic):
     def initial(self, cost: Any, theta: Any, *others: Any) -> Any:
         # A controller can start the fit afresh in mid-run, wherever θ then is.
         centre, zero = theta if self.sample_time else self.theta0, np.zeros_like(self.omega)
-        return Fit(centre, zero, zero, np.diag(zero), cost, 0.0, 0.0, 1.0).flat()
+        return Fit(centre, zero, zero, np.diag(zero), cost, 0.0, 0.0, 1.0, 0.0).flat()
 
     def compute(self, t: float, state: Any) -> Any:
         fit = Fit.of(state, len(self.omega))
@@ -143,7 +146,7 @@ class QuadraticObserver(Dynamic):
         power, believed = residual**2, True
         if dt:
             limit = np.minimum(
-                _OUTLIER_POWER * (recent_power + _DOUBTFUL_MISFIT * signal_power), _LARGEST_POWER
+                _OUTLIER_POWER * recent_power + _NEVER_AN_OUTLIER * signal_power, _LARGEST_POWER
             )
             believed = power <= limit
             residual, power = np.where(believed, residual, 0.0), np.minimum(power, limit)
@@ -151,6 +154,8 @@ class QuadraticObserver(Dynamic):
         omega_level = _LEVEL_PER_SLOWEST_PROBE * slowest
         omega_quadrature = _QUADRATURE_PER_GRADIENT * self.omega_g
         omega_hessian = self.omega_H * (_SLOWEST_PER_HESSIAN + 1 / (1 + noise / _HARMLESS_NOISE))
+        # Until ĝ has absorbed the gradient's far larger tones, they would only disturb Ĥ.
+        omega_hessian = omega_hessian * fit.warmth**2
         demodulation = demodulation_matrix(wave, np.ones(n))
         # θ far from where the probe should have put it must not raise the gain of the fit.
         residual = residual / np.maximum(wave @ wave / (2 * n), 1.0) ** 2
@@ -172,5 +177,6 @@ class QuadraticObserver(Dynamic):
             power=self.omega_g * (power - fit.power),
             noise=np.minimum(self.omega_H * (misfit - fit.noise), noise_growth),
             trust=self.omega_g * (1 / np.sqrt(1 + misfit / (_DOUBTFUL_MISFIT * (1 + noise))) - fit.trust),
+            warmth=_WARM_UP_PER_GRADIENT * self.omega_g * (1 - fit.warmth),
         )
         return rate, shape, believed
