@@ -1,5 +1,7 @@
 """The gradient scheme, the paper's Newton scheme and the full Newton scheme on a strongly coupled map."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -17,10 +19,13 @@ schemes = {
     "full_newton": diagrams.full_newton(plant, theta0=start, max_rate=1.4, rate=rate),
 }
 
+# `simulate` foresees that the paper's scheme is unstable here, which is what the picture is to show.
+warnings.filterwarnings("ignore", ".*averaged loop is unstable")
+
 figure, (plane, decay) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
 for name, scheme in schemes.items():
     result = diagrams.simulate(scheme, 600)
-    t, theta = result.t[::50], result.averaged("theta")[::50]
+    t, theta = result.t[::5], result.averaged("theta")[::5]
     plane.plot(*theta.T)
     decay.semilogy(t, np.linalg.norm(theta - optimum, axis=1), label=name)
 decay.semilogy(t, np.linalg.norm(start - optimum) * np.exp(-rate * t), "k:", label=f"exp(−{rate} t)")
