@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -43,6 +44,7 @@ class Part(Block):
     inputs, outputs  Port names, or a dict of names and shapes. Set on the class, or on self before
                      `super().__init__`.
     formula          Mathtext that `render` shows in the block.
+    is_gain          True to be drawn as a triangle.
     tones            Frequencies in rad/s that the block generates. They set the default output spacing
                      and the window of `Result.averaged`.
     jump_times       Times at which an output jumps. The solvers step exactly to them.
@@ -59,6 +61,7 @@ class Part(Block):
     jump_times: Sequence[float] = ()
     jump_period: float | None = None
     is_plant: bool = False
+    is_gain: bool = False
     divergence_hint: str | None = None
     sample_time: float = 0.0
 
@@ -158,14 +161,17 @@ class Dynamic(Part, ContinuousBlock):
     derivative(self, t, x, *inputs)  dx/dt
     compute(self, t, x)              the outputs, by default x. Add the inputs to its arguments only if it
                                      reads them: that declares direct feedthrough.
-    initial(self, *inputs)           optional: x(0) from the inputs at t = 0, if `compute` takes them too
+    initial(self, *inputs)           optional: x(0) from the inputs at t = 0, in place of `x0`
     advance(self, t, x, *inputs)     optional: x one `sample_time` later, by default forward Euler
+
+    `error_floor` is an absolute error per step that the solvers allow on top of the relative one. Raise it for a
+    state that converges into the rounding noise of its inputs.
     """
 
     _blockclass = "continuous"
     derivative: Any
     initial: Any = None
-    _starting = False
+    error_floor: float = 0.0
 
     def __init__(self, x0: ArrayLike = 0.0, **options: Any) -> None:
         _require(self, "derivative", f"t, x, {', '.join(self.inputs)}")
@@ -185,8 +191,6 @@ class Dynamic(Part, ContinuousBlock):
     advance: Any = _euler_step
 
     def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
-        if self._starting and self._feedthrough:
-            x[:] = self.first_state(u)
         inputs = self._take(u) if self._feedthrough else ()
         return self._give(self.compute(t, self._shaped(x), *inputs))
 
@@ -197,24 +201,17 @@ class Dynamic(Part, ContinuousBlock):
         """Return the flat state one `sample_time` later."""
         return self._flat(self.advance(t, self._shaped(x), *self._take(u)), "advance")
 
-    def first_state(self, u: Sequence[Any]) -> Any:
+    def first_state(self, t: float, u: Sequence[Any], x: Any) -> Any:
         """Return the flat state at t = 0 for these inputs."""
         return self._flat(self.initial(*self._take(u)), "initial")
 
     def getstate0(self) -> Any:
-        """Give bdsim's own runner a start that depends on the inputs, by evaluating the diagram at t = 0."""
-        diagram = self._bd
-        if self.initial is None or self._starting or diagram is None or not diagram.compiled:
-            return self._x0
-        late = [block for block in diagram.blocklist if isinstance(block, Dynamic) and block.initial]
-        try:
-            for block in late:
-                block._starting = True
-            diagram.evaluate(diagram.initial_state_map(), 0.0, sinks=False)
-            return self.first_state(self.inport_values)
-        finally:
-            for block in late:
-                block._starting = False
+        """Give bdsim's own runner a start that depends on the inputs."""
+        if self.initial is not None:
+            # Unwired, or a block upstream fails, which the diagram reports when it is evaluated.
+            with contextlib.suppress(Exception):
+                return self.first_state(0.0, _first_inputs(self, {}), self._x0)
+        return self._x0
 
     def _shaped(self, x: Any) -> Any:
         state = np.array(x, subok=True).reshape(self.state_shape)
@@ -228,6 +225,17 @@ class Dynamic(Part, ContinuousBlock):
                 "make x0, or the block's shape, match the signal"
             )
         return flat
+
+
+def _first_inputs(block: Any, outputs: dict[Block, Any]) -> list[Any]:
+    """Return a block's inputs at t = 0. It follows the wires, since a block in a subsystem cannot reach the diagram."""
+    for source in block.sources:
+        if source not in outputs:
+            reads = source.nin > 0 and (not source.hasstate or source.feedthrough)
+            state = (source.getstate0() if reads else source.x0) if source.hasstate else None
+            outputs[source] = source.output(0.0, _first_inputs(source, outputs) if reads else [], state)
+    values = [outputs[plug.block][plug.port] for plug in block.inports]
+    return [value[0] if np.shape(value) == (1,) else value for value in values]
 
 
 def _snapshot(value: Any) -> Any:

@@ -158,6 +158,7 @@ class Descent(Static):
         n = len(self.gain) if np.ndim(gain) else -1
         self.inputs = {"G": (n,), "gamma": (n, n)} if newton else {"G": (n,)}
         self.outputs = {"rate": (n,)}
+        self.is_gain = not newton
         self.formula = r"$-K\,\Gamma$" if newton else "$-K$" if goal == "min" else "$K$"
         super().__init__(**options)
 

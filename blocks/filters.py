@@ -31,7 +31,8 @@ class Washout(Dynamic):
         return cost
 
     def compute(self, t: float, mean: Any, cost: Any) -> Any:
-        return cost - mean
+        # Sampled, η would otherwise raise the gain at the probes by ω_h dt / 2.
+        return (cost - mean) * (1 + np.expm1(-self.cutoff * self.sample_time) / 2)
 
     def derivative(self, t: float, mean: Any, cost: Any) -> Any:
         return self.cutoff * (cost - mean)

@@ -53,7 +53,7 @@ class LookupTable(Static):
 
 
 def _checked_grid(grid: Any, shape: tuple[int, ...]) -> list[Array]:
-    is_nested = np.iterable(grid) and len(grid) > 0 and np.iterable(grid[0])
+    is_nested = np.iterable(grid) and all(np.iterable(points) for points in grid)
     axes = [arguments.array("grid", points) for points in (grid if is_nested else [grid])]
     if [points.shape for points in axes] != [(size,) for size in shape]:
         raise ValueError(

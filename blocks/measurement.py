@@ -14,7 +14,7 @@ from .filters import signal_shape
 
 _PRIME = 2.0**26 - 5
 """Products of two residues stay below 2⁵³, so floats hold them exactly in NumPy, CasADi and C alike."""
-_ROUNDS = 6
+_ROUNDS = 8
 
 
 class Noise(Static):

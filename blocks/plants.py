@@ -71,10 +71,10 @@ class LinearSystem(Settled):
     def __init__(
         self, system: Any, *, n: int | None = None, start: ArrayLike | None = None, **options: Any
     ) -> None:
-        matrices = _state_space(system)
+        matrices: list[Any] = _state_space(system)
         outputs, inputs = matrices[3].shape
-        if signal_shape(n) and (outputs, inputs) == (1, 1):
-            matrices = [np.kron(np.eye(*signal_shape(n)), matrix) for matrix in matrices]
+        if n is not None and (outputs, inputs) == (1, 1):
+            matrices = [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
         elif n not in (None, inputs):
             raise ValueError(
                 f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"

@@ -18,7 +18,7 @@ _RECORDED = {
     "sinh": "sinh", "cosh": "cosh", "tanh": "tanh", "arcsinh": "asinh", "arccosh": "acosh",
     "arctanh": "atanh", "arctan2": "atan2", "hypot": "hypot", "copysign": "copysign", "fmod": "fmod",
     "absolute": "fabs", "fabs": "fabs", "sign": "sign", "floor": "floor", "ceil": "ceil",
-    "less": "lt", "less_equal": "le", "equal": "eq", "not_equal": "ne",
+    "less": "lt", "less_equal": "le", "equal": "eq",
     "logical_and": "and", "logical_or": "or", "logical_not": "not",
     "bitwise_and": "and", "bitwise_or": "or", "invert": "not",
 }  # fmt: skip
@@ -48,12 +48,21 @@ def _round_half_even(x: Any) -> Any:
     return _select((up - x == 0.5) & (np.fmod(up, 2.0) != 0), up - 1, up)
 
 
-# maximum and minimum pass a NaN on, as NumPy's do; C's fmax would hide it.
+def _extreme(a: Any, b: Any, b_wins: Any, a_wins: Any) -> Any:
+    """Return the winner of two. If either is NaN neither wins and the sum is NaN, where C's fmax would hide it."""
+    return a_wins.tape.apply("if_else_zero", ~b_wins, a) + a_wins.tape.apply("if_else_zero", ~a_wins, b)
+
+
+def _is_nan(x: Any) -> Any:
+    return np.logical_not(abs(x) <= math.inf)  # CasADi would simplify x != x to false
+
+
 _COMPOSED: dict[str, Callable[..., Any]] = {
-    "maximum": lambda a, b: _select((a < b) | (b != b), b, a),
-    "minimum": lambda a, b: _select((b < a) | (b != b), b, a),
-    "fmax": lambda a, b: _select((a < b) | (a != a), b, a),
-    "fmin": lambda a, b: _select((b < a) | (a != a), b, a),
+    "maximum": lambda a, b: _extreme(a, b, np.less(a, b), np.less_equal(b, a)),
+    "minimum": lambda a, b: _extreme(a, b, np.less(b, a), np.less_equal(a, b)),
+    "fmax": lambda a, b: _select(np.less(a, b) | _is_nan(a), b, a),
+    "fmin": lambda a, b: _select(np.less(b, a) | _is_nan(a), b, a),
+    "not_equal": lambda a, b: _is_nan(a) if a is b else ~np.equal(a, b),
     "greater": lambda a, b: np.less(b, a),
     "greater_equal": lambda a, b: np.less_equal(b, a),
     "power": _power,
@@ -77,7 +86,7 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "rint": _round_half_even,
     "trunc": lambda x: x - np.fmod(x, 1.0),
     "heaviside": lambda x, middle: _select(x == 0, middle, x > 0),
-    "isnan": lambda x: x != x,
+    "isnan": _is_nan,
     "isinf": lambda x: abs(x) == math.inf,
     "isfinite": lambda x: abs(x) < math.inf,
 }

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-_TRUTHS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
+_TRUTHS = frozenset({"lt", "le", "eq", "and", "or", "not"})
 
 
 class UntraceableError(TypeError):
@@ -64,14 +64,28 @@ class Tape:
 
     def variables_in(self, values: list[Any]) -> set[int]:
         """Return the numbers of the variables that these values depend on."""
+        nodes = (self.nodes[index] for index in self._ancestors(values))
+        return {node[1] for node in nodes if node[0] == "variable"}
+
+    def replay(self, values: list[Any], variables: Any, onto: Tape) -> Any:
+        """Record on another tape how `values` are computed, with `variables` in the place of this tape's."""
+        needed = self._ancestors(values)
+        copies: dict[int, Any] = {}
+        for index in sorted(needed):
+            kind, *operands = self.nodes[index]
+            if kind in ("variable", "constant"):
+                copies[index] = (variables if kind == "variable" else self.constants)[operands[0]]
+            else:
+                copies[index] = onto._push((kind, *(onto.position(copies[i]) for i in operands)))
+        result = [copies[value.index] if type(value) is Symbol else value for value in values]
+        return np.array(result, dtype=object).view(SymbolArray)
+
+    def _ancestors(self, values: list[Any]) -> set[int]:
         needed = {value.index for value in values if type(value) is Symbol}
-        found: set[int] = set()
         for index in range(max(needed, default=-1), -1, -1):
-            if index in needed:
-                kind, *operands = self.nodes[index]
-                if kind != "constant":
-                    (found if kind == "variable" else needed).update(operands)
-        return found
+            if index in needed and self.nodes[index][0] not in ("variable", "constant"):
+                needed.update(self.nodes[index][1:])
+        return needed
 
     def refuse(self, reason: str) -> NoReturn:
         """Raise, and remember why in case the traced code swallows the error."""

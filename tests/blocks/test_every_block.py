@@ -1,0 +1,117 @@
+"""Conventions that every public block keeps. A new block needs a sample here and a row in the catalogue."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bdseek import blocks, diagrams
+from bdseek.blocks import testing
+from bdseek.blocks.base import Part
+from support import GAMMA0, HESSIAN, paper_cost, paper_map
+
+OMEGA = [20, 30]
+SAMPLES = {
+    "AdaptiveAmplitude": lambda: blocks.AdaptiveAmplitude([0.3, 0.2], 0.01, 5.0),
+    "DecayingAmplitude": lambda: blocks.DecayingAmplitude([0.3, 0.2], 0.01, 5.0),
+    "Delay": lambda: blocks.Delay(0.1, n=2, bandwidth=100),
+    "Demodulator": lambda: blocks.Demodulator(OMEGA, 0.1, probe="square"),
+    "DerivativeEstimator": lambda: blocks.DerivativeEstimator(3, 0.2, lag=0.1),
+    "Descent": lambda: blocks.Descent([1, 2], newton=True),
+    "Disturbance": lambda: blocks.Disturbance(0.1, [7, 11]),
+    "Dither": lambda: blocks.Dither(OMEGA, None, probe="triangle"),
+    "DitherHessianEstimator": lambda: blocks.DitherHessianEstimator(OMEGA, None),
+    "GradientEstimator": lambda: blocks.GradientEstimator(OMEGA, 0.1, lag=0.3, probe="square"),
+    "HessianEstimator": lambda: blocks.HessianEstimator(OMEGA, 0.1),
+    "Hold": lambda: blocks.Hold((0.053, 0.107)),
+    "Integrator": lambda: blocks.Integrator([0, 0], bounds=(-1, 0.1)),
+    "LaggedPhase": lambda: blocks.LaggedPhase(OMEGA, [1, 2]),
+    "LinearSystem": lambda: blocks.LinearSystem(([1, 30], [1, 10]), n=2),
+    "LookupTable": lambda: blocks.LookupTable([range(4), range(-1, 4)], np.sin(np.arange(20)).reshape(4, 5)),
+    "LowPass": lambda: blocks.LowPass(10, start=HESSIAN),
+    "MovingAverage": lambda: blocks.MovingAverage(0.3, bandwidth=40),
+    "NewtonStep": lambda: blocks.NewtonStep(0.1, OMEGA, bounds=(0, 1.2)),
+    "Noise": lambda: blocks.Noise(0.1, period=0.03, seed=1, n=2),
+    "ODEPlant": lambda: blocks.ODEPlant(lambda t, x, u: [x[1], u[0] - x[0]], lambda t, x: x @ x, [1, 0]),
+    "PhaseGuard": lambda: blocks.PhaseGuard(OMEGA, 0.1, (None, [1.0, 3.0])),
+    "PhaseLead": lambda: blocks.PhaseLead(OMEGA, [1, 2]),
+    "PhaseModulator": lambda: blocks.PhaseModulator([0.2, 0.3], newton=True),
+    "ProbeDirections": lambda: blocks.ProbeDirections([1, 2]),
+    "QuadraticMap": paper_map,
+    "QuadraticObserver": lambda: blocks.QuadraticObserver(OMEGA, [1, 1], 1e-3, 1e-4),
+    "Quantiser": lambda: blocks.Quantiser(0.1),
+    "RateGuard": lambda: blocks.RateGuard((0, [1.1, 3]), 0.1, 10, gain=[1, 2]),
+    "Reset": lambda: blocks.Reset([1, 1], 2, (0.053, 0.107)),
+    "RiccatiFilter": lambda: blocks.RiccatiFilter(GAMMA0, 1.0),
+    "SafeRiccatiFilter": lambda: blocks.SafeRiccatiFilter(GAMMA0, 1.0),
+    "Saturation": lambda: blocks.Saturation((0, 1), n=2),
+    "SinusoidalSource": lambda: blocks.SinusoidalSource(OMEGA, 0.3),
+    "StaticMap": lambda: blocks.StaticMap(paper_cost),
+    "SteeredProbe": lambda: blocks.SteeredProbe(OMEGA, 1.5),
+    "TimeVaryingMap": lambda: blocks.TimeVaryingMap(lambda t, theta: paper_cost(theta - t)),
+    "Washout": lambda: blocks.Washout(5.0),
+}
+CLASSES = [
+    name
+    for name in blocks.__all__
+    if isinstance(item := getattr(blocks, name), type) and issubclass(item, Part)
+]
+BLOCKS = [name for name in CLASSES if name not in ("Static", "Dynamic")]
+CATALOGUE = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
+
+
+class Stimulus(blocks.Static):
+    """A moving signal for a port. As a matrix it is symmetric and positive definite."""
+
+    inputs = ()
+
+    def __init__(self, shape, port):
+        shape = [2 if size < 0 else size for size in shape or ()]
+        self.level = np.eye(shape[0]) + 0.2 if len(shape) == 2 else 0.9 + 0.1 * np.indices(shape).sum(axis=0)
+        self.port = port
+        super().__init__()
+
+    def compute(self, t):
+        return self.level * (1 + 0.3 * np.sin((9 + self.port) * t + self.port))
+
+
+def stimuli(block):
+    return [Stimulus(shape, port) for port, shape in enumerate(block.input_shapes)]
+
+
+def test_the_catalogue_and_the_samples_list_exactly_the_public_blocks():
+    assert sorted(re.findall(r"^\| `(\w+)\(", CATALOGUE, re.MULTILINE)) == sorted(BLOCKS)
+    assert sorted(SAMPLES) == sorted(BLOCKS)
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_is_documented(name):
+    block = SAMPLES[name]()
+    assert type(block) is getattr(blocks, name)
+    assert block.formula
+    row = re.search(rf"^\| `{name}\(.*", CATALOGUE, re.MULTILINE).group()
+    for listing in (type(block).__doc__.split("Ports:")[1], row.split(" | ")[1]):
+        assert {*block.inputs, *block.outputs} <= set(re.findall(r"\w+", listing))
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_keeps_the_contract(name):
+    block = SAMPLES[name]()
+    testing.check_contract(block, *(source.compute(0.1) for source in stimuli(block)))
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_runs_alike_on_both_engines(name):
+    bench = diagrams.Diagram()
+    block = bench.add("block", SAMPLES[name]())
+    for port, source in enumerate(stimuli(block)):
+        bench.add(f"input{port}", source)
+        bench.connect(f"input{port}", f"block.{port}")
+    reference, compiled = (
+        diagrams.simulate(bench, 0.2, dt=0.01, engine=engine, tolerance=1e-9)
+        for engine in ("bdsim", "compiled")
+    )
+    assert np.ptp(reference["block"], axis=0).max() > 0
+    for signal in reference:
+        np.testing.assert_allclose(compiled[signal], reference[signal], rtol=1e-6, atol=1e-7)
