@@ -16,8 +16,8 @@ from ..model import Model
 from . import plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
 from .findings import Finding
-from .floquet import UnsettledError
-from .forward_path import ForwardPath, washout_cutoff
+from .floquet import RunawayError
+from .forward_path import ForwardPath, find_washouts
 from .loops import Loop, find_loops
 from .rates import Predictor
 
@@ -56,13 +56,13 @@ def spoilers(model: Model) -> list[Finding]:
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:
     """Find all that needs no more of the plant than its lag. The blocks in `unknown` are not called."""
     unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant))]
-    cutoffs = {str(b.name): cutoff for b in loop.path if b not in unknown and (cutoff := washout_cutoff(b))}
+    washouts = find_washouts(loop, unknown)
     yield from tone_checks.collisions(loop)
     yield from tone_checks.fast_riccati_filters(loop)
-    yield from tone_checks.fast_washouts(loop, cutoffs)
+    yield from tone_checks.fast_washouts(loop, washouts)
     yield from tone_checks.narrow_delays(loop)
     yield from tone_checks.disturbances(loop)
-    if not cutoffs:
+    if not washouts:
         yield from plant_checks.missing_washout(loop, cost)
     # What is declared may well be right for a plant that cannot be looked into.
     is_hidden = loop.cost is None or any(b.hasstate or isinstance(b, RealPlant) for b in unknown)
@@ -70,7 +70,8 @@ def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | N
         path, theta = ForwardPath(loop, unknown), loop.theta0
         theta = theta + 1e-3 * (np.abs(theta) + 1e-3)  # at the extremum itself there is no response
         if any(runs_user_code(block) for block in path.stateful):  # only these may be nonlinear
-            path.steady_cost(theta)
+            is_hidden = np.isnan(path.steady_cost(theta))
+    if not is_hidden:
         yield from plant_checks.lag(loop, path, theta)
 
 
@@ -123,8 +124,8 @@ def _by_prediction(loop: Loop, findings: list[Finding]) -> list[Finding]:
     wrong_goal = list(plant_checks.wrong_goal(loop, cost))
     try:
         rates = predictor.predict(extremum if loop.goal_sign else None)
-    except UnsettledError:
-        return findings + (wrong_goal or [plant_checks.unsettled()])
+    except RunawayError:
+        return findings + (wrong_goal or [plant_checks.runaway()])
     except ValueError:
         return findings + wrong_goal
     # The rates have the last word, since an inserted block may have put the sign right.

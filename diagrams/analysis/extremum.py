@@ -41,7 +41,7 @@ def find_minimum(cost: Cost, start: Array, ripple: Array) -> Array | None:
         if curvatures[0] < -1e-6 * np.abs(curvatures).max():  # leave a ridge, even from its very top
             step[0] = np.copysign(max(abs(step[0]), 1.0), step[0])
         step = axes @ step
-        while np.abs(step).max() > 1e-4 and not scaled(point + step) < here:
+        while np.abs(step).max() > 1e-4 and not scaled(point + step) < here + 0.01 * min(gradient @ step, 0):
             step = step / 2
         if not np.abs(step).max() > 1e-4:
             return start + ripple * point if _is_hollow(scaled, point) else None

@@ -23,6 +23,10 @@ class UnsettledError(ValueError):
     """The filters of a loop find no steady state, even with θ held at the extremum."""
 
 
+class RunawayError(UnsettledError):
+    """They grow without bound."""
+
+
 class Orbit:
     """The start of a period once every filter has settled, with the mean of θ held at `optimum`.
 
@@ -64,7 +68,7 @@ class Orbit:
         images, newest, last = list(first / scale), 0, np.full(n, np.nan)
         for _ in range(_MOST_DEPTH):
             if not np.isfinite(images).all():
-                raise UnsettledError("the loop diverges within one period of its probes; lower its gains")
+                raise RunawayError("the loop diverges within one period of its probes; lower its gains")
             rates = theta_rates(np.array(basis) @ np.array(images).T, n, self._advance.period)
             if np.allclose(rates, last, rtol=_AGREED, atol=1e-4 * _AGREED * np.abs(rates).max()):
                 break
@@ -89,7 +93,9 @@ class Orbit:
         for _ in range(_MOST_PERIODS):
             period = self._advance(state)
             if not np.isfinite(period.end).all():
-                break
+                raise RunawayError(
+                    "the loop's filters run away, even with θ held at the extremum; check(diagram) may tell why"
+                )
             change = period.end - state
             change[self._held] = self._to_state @ (optimum - period.theta_mean)
             size = np.maximum(_FORGETTING * size, np.maximum(np.abs(state), period.ripple))

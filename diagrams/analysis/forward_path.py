@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection
+from itertools import permutations
 from typing import Any
 
+import bdsim
 import numpy as np
 from bdsim.block import Block
 from scipy.integrate import solve_ivp
 
 from ...blocks.arguments import Array
 from ...blocks.delays import Delay
-from ...blocks.filters import Washout
+from ...blocks.filters import LowPass, Washout
 from ...blocks.measurement import Noise, Quantiser
 from ...blocks.switches import Hold
 from .. import bdsim_adapter as adapter
@@ -25,9 +27,9 @@ _CHORD_STEPS = 12
 class ForwardPath:
     """J and the rates of the path's states, as functions of θ and those states.
 
-    Washouts, holds, noise and quantisers are passed straight through, so that J has a smooth steady value. So are delays,
-    whose lag is known without their many states. The blocks in `unknown` are never called: each stands for a map
-    without lag.
+    Washouts, holds, noise and quantisers are passed straight through, so that J has a smooth steady value. So are
+    delays, whose lag is known without their many states. The blocks in `unknown` are never called: each stands for
+    a map without lag.
     """
 
     def __init__(self, loop: Loop, unknown: Collection[Block] = ()) -> None:
@@ -37,12 +39,10 @@ class ForwardPath:
         is_chain = all(sum(port[0] in loop.members for port in sources[block]) == 1 for block in loop.path)
         delays = [block for block in known if isinstance(block, Delay) and is_chain]
         self.delay = sum(block.delay for block in delays)
-        self._bypassed = {
-            b for b in known if b in delays or isinstance(b, Noise | Quantiser | Hold) or washout_cutoff(b)
-        }
-        self.stateful = [
-            block for block in loop.path if block.hasstate and block not in self._unknown | self._bypassed
-        ]
+        washouts = find_washouts(loop, unknown)
+        self._silenced = {block for block in washouts if isinstance(block, LowPass)}
+        self._bypassed = {*delays, *washouts, *(b for b in known if isinstance(b, Noise | Quantiser | Hold))}
+        self.stateful = [block for block in known if block.hasstate and block not in self._bypassed]
         self.state = loop.model.start_vector(self.stateful)
         ends = np.cumsum([0, *(len(loop.model.start[block]) for block in self.stateful)])
         self.parts = {block: slice(*ends[i : i + 2]) for i, block in enumerate(self.stateful)}
@@ -107,16 +107,17 @@ class ForwardPath:
 
         lags = np.full(omega.shape, np.nan)
         for i in range(n):
-            slow = response(
-                1e-9 * omega.min(), i
-            )  # not quite zero, which a plant that integrates would not survive
-            sense = slow.real if abs(slow.real) > abs(slow.imag) else -slow.imag
+            slow = response(1e-9 * omega.min(), i)  # not quite zero, where the pencil may be singular
+            # A plant that integrates takes the rate of θ, and what it should lag by is not known.
+            sense = slow.real if abs(slow.real) > abs(slow.imag) else 0.0
             for row, frequency in enumerate(omega[:, i]):
                 if gain := response(frequency, i) * sense:
                     lags[row, i] = frequency * self.delay - np.angle(gain)
         return lags
 
     def _outputs(self, block: Block, t: float, inputs: list[Any], state: Array) -> list[Any]:
+        if block in self._silenced:
+            return [0.0]
         if block in self._bypassed or (t and isinstance(block, Noise)):
             return inputs[:1]
         if block in self._unknown:
@@ -170,8 +171,19 @@ def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
     return np.array([(function(point + nudge) - here) / nudge.sum() for nudge in nudges]).T
 
 
-def washout_cutoff(block: Block) -> float | None:
-    """Return the cutoff of a filter that passes no constant, and None for any other block."""
+def find_washouts(loop: Loop, unknown: Collection[Block] = ()) -> dict[Block, float]:
+    """Return the cutoff of each high-pass filter on the path, and of each low-pass that is taken from its input."""
+    sources = loop.model.sources
+    found = {b: cutoff for b in loop.path if b not in unknown and (cutoff := _high_pass_cutoff(b))}
+    for block in loop.path:
+        if isinstance(block, bdsim.blocks.Sum) and sorted(block.signs) == ["+", "-"]:
+            for (mean, _), other in permutations(sources[block]):
+                if isinstance(mean, LowPass) and sources[mean] == [other]:
+                    found[mean] = mean.cutoff
+    return found
+
+
+def _high_pass_cutoff(block: Block) -> float | None:
     if isinstance(block, Washout):
         return block.cutoff
     if is_plant(block) or not block.nstates or block.nin != 1 or not adapter.has_feedthrough(block):

@@ -269,7 +269,7 @@ def _integrator_behind(model: Model, theta: PortOf, members: set[Block]) -> Bloc
         if isinstance(block, Integrator | bdsim.blocks.Integrator)
         or adapter.name_of(block).endswith("integrator")
     ]
-    return next(iter(evident + fitting), None)
+    return next(iter(evident or [block for block in fitting if block is theta[0]]), None)
 
 
 def _output_shapes(loop: Loop, block: Block) -> Iterable[Any]:

@@ -101,6 +101,11 @@ class PeriodMap:
                 np.ptp(theta, axis=0) / 2,
             )
 
+    @property
+    def step_count(self) -> int:
+        """The number of steps in a period."""
+        return len(self._steps)
+
     def theta_at(self, state: Array) -> Array:
         """Return θ at t = 0."""
         return self._evaluate(*self._at(0.0, state))[len(state) :]

@@ -14,7 +14,9 @@ from .findings import Finding, listed
 from .forward_path import ForwardPath
 from .loops import Loop
 
-_HALVING_LAG, _REVERSING_LAG = math.radians(60), math.radians(87)
+# For the gradient and for the Hessian. The second is less, because too small a Hessian lets Γ escape.
+_RISKY_LAGS = np.radians([[60], [45]])
+_REVERSING_LAG = math.radians(87)
 
 
 def missing_washout(loop: Loop, cost: Quadratic | None) -> Iterator[Finding]:
@@ -44,9 +46,10 @@ def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
     multiples = loop.order + np.arange(2 if loop.estimates_hessian else 1)[:, None]
     lags = path.lags(theta, multiples * probes)
     excess = np.abs(np.angle(np.exp(1j * np.nan_to_num(lags - multiples * declared))))
-    if excess.max() <= _HALVING_LAG:
+    risk = (excess / _RISKY_LAGS[: len(excess)]).max(axis=1)
+    if risk.max() <= 1:
         return
-    row = 0 if excess[0].max() > _REVERSING_LAG or excess[0].max() == excess.max() else 1
+    row = 0 if excess[0].max() > _REVERSING_LAG else int(risk.argmax())
     i, spoils = int(excess[row].argmax()), bool(excess[row].max() > _REVERSING_LAG)
     multiple = multiples[row, 0]
     tone = f"{f'{multiple}*' if multiple > 1 else ''}omega[{i}] = {multiple * probes[i]:g} rad/s"
@@ -56,7 +59,7 @@ def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
     harms = [
         ("the search is less than half as fast", "the search stalls or runs backwards"),
         (
-            "the Hessian estimate is less than half its size",
+            "the Hessian estimate is much too small",
             "the Hessian estimate vanishes or has the wrong sign",
         ),
     ]
@@ -101,11 +104,11 @@ def instability(loop: Loop, rates: Array) -> Iterator[Finding]:
         )
 
 
-def unsettled() -> Finding:
-    """Return the finding for a loop whose filters run away or never come to rest."""
+def runaway() -> Finding:
+    """Return the finding for a loop whose filters grow without bound."""
     return Finding(
         "unstable",
-        "the loop's filters do not settle, even with θ held at the extremum",
+        "the loop's filters run away, even with θ held at the extremum",
         "use a smaller gamma0, slower filters or a lower gain",
         True,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import bdsim
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from ...blocks import arguments
 from ...blocks.arguments import Array
 from ...blocks.base import Dynamic
-from ...blocks.maps import RealPlant
+from ...blocks.maps import RealPlant, StaticMap
 from ...blocks.tracing.functions import unflatten
 from ...blocks.tracing.inspection import RANDOM
 from ..engines.systems import Evaluator
@@ -31,6 +32,7 @@ from .period_map import PeriodMap
 
 _STAIRS = frozenset({"floor", "ceil"})
 _FINENESS_FOR_EDGES = 8
+_MOST_STEPS_IN_PYTHON = 200
 
 
 def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = None) -> Array:
@@ -48,7 +50,8 @@ def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = 
             f"diagram has {len(loops)} separate seeking loops; pass one at a time"
             if loops
             else "diagram is not a seeking loop; that needs a source with `tones`, a block that mixes them with "
-            "the cost, and feedback through a block named 'plant' or marked is_plant"
+            "the cost, and feedback through a block named 'plant' or marked is_plant. Of a sampled loop, pass "
+            "the scheme that it was made from"
         )
     if optimum is not None:
         optimum = arguments.vector("optimum", optimum, len(loops[0].theta0))
@@ -66,20 +69,18 @@ class Predictor:
             )
         if sum(block.nstates for block in loop.integrators) != len(loop.theta0):
             raise ValueError("no block of the loop holds θ as its state; keep θ in an Integrator")
-        impure = impurities(loop.model)
-        if noisy := [block for block in loop.members if impure.get(block) == RANDOM]:
+        self._impure = impurities(loop.model)
+        if noisy := [block for block in loop.members if self._impure.get(block) == RANDOM]:
             raise ValueError(f"block {noisy[0].name!r} cannot be differentiated: {RANDOM}")
         self._loop, self._path = loop, ForwardPath(loop)
         self._period = make_periodic(loop)
         try:
-            self.trace = Trace(loop.model, impure)
+            self.trace = Trace(loop.model, self._impure)
         except NotNumericError as error:
             raise ValueError(f"{error}; put only numbers on the wires") from error
-        # Disturbances must be large enough to span the stairs of a quantiser.
-        operations = {node[0] for node in self.trace.tape.nodes}
-        self._is_smooth = not operations & _STAIRS
+        self._is_smooth = not {node[0] for node in self.trace.tape.nodes} & _STAIRS
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
-        self._advance = self._period_map(self._start, 1)
+        self._advance = self._period_map(self.trace, self._start, 1)
 
     def predict(self, optimum: Array | None = None) -> Array:
         """Return the rates about `optimum`, or else about the extremum that the loop is after."""
@@ -132,17 +133,46 @@ class Predictor:
                 f"the extremum at θ = ({listed(optimum)}) is not inside the bounds, so θ comes to rest on a bound "
                 "and has no rate of decay; widen the bounds to predict one"
             )
-        start = self._start_at(optimum)
+        start, trace = self._start_at(optimum), self._trace_near(optimum)
         try:
-            orbit = Orbit(self._loop, self._period_map(start, 1), start, optimum)
+            orbit = Orbit(self._loop, self._period_map(trace, start, 1), start, optimum)
         except UnsettledError:  # perhaps only the steps were too long
-            orbit = Orbit(self._loop, self._period_map(start, 3), start, optimum)
+            orbit = Orbit(self._loop, self._period_map(trace, start, 3), start, optimum)
+        # A disturbance must be large enough to span the stairs of a quantiser.
         return orbit.rates(1e-3 if self._is_smooth else 0.5)
 
-    def _period_map(self, start: Array, fineness: int) -> PeriodMap:
+    def _period_map(self, trace: Trace, start: Array, fineness: int) -> PeriodMap:
         if self._loop.has_harmonics or not self._is_smooth:
             fineness *= _FINENESS_FOR_EDGES
-        return PeriodMap(self._loop, self.trace, self._period, start, fineness)
+        return PeriodMap(self._loop, trace, self._period, start, fineness)
+
+    def _trace_near(self, optimum: Array) -> Trace:
+        """Return the trace, with a quadratic in the place of a map that Python would take too long over."""
+        loop, ripple = self._loop, self._ripple
+        untraced = [call.block for call in self.trace.calls]
+        if len(untraced) != 1 or self._advance.step_count < _MOST_STEPS_IN_PYTHON:
+            return self.trace
+        (plant,) = untraced
+        if not isinstance(plant, StaticMap) or loop.model.sources[plant] != loop.theta:
+            return self.trace
+        original = vars(plant)["output"]
+
+        def cost(offset: Array) -> float:
+            return float(original(0.0, [optimum + ripple * offset], None)[0])
+
+        level, (slope, bend) = cost(0 * optimum), derivatives(cost, 0 * optimum, 1.0)
+
+        def quadratic(t: Any, inputs: list[Any], state: None) -> list[Any]:
+            offset = (inputs[0] - optimum) / ripple
+            return [level + (slope + bend @ offset / 2) @ offset]
+
+        vars(plant)["output"] = quadratic
+        try:
+            return Trace(
+                loop.model, {block: why for block, why in self._impure.items() if block is not plant}
+            )
+        finally:
+            vars(plant)["output"] = original
 
     def _start_at(self, optimum: Array) -> Array:
         """Return the state that the diagram would start in, had it been built to start at the extremum."""
@@ -161,7 +191,7 @@ class Predictor:
                 )
         return state
 
-    def _inputs_of(self, block: Block, state: Array) -> list[object]:
+    def _inputs_of(self, block: Block, state: Array) -> list[Any]:
         like, flowing = self.trace.inputs_of(block), len(self.trace.x)
         values = Evaluator(self.trace, like)(0.0, state[:flowing], state[flowing:])
         return unflatten(like, iter(values))

@@ -6,11 +6,14 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from bdsim.block import Block
 
 from ...blocks.arguments import Array
 from ...blocks.delays import Delay
 from ...blocks.dither import DitherHessianEstimator
 from ...blocks.hessian import RiccatiFilter
+from ...blocks.measurement import Disturbance
+from ...blocks.modulation import PhaseModulator
 from ...blocks.waves import HIGHEST_HARMONIC
 from .findings import Finding, listed
 from .forward_path import ForwardPath
@@ -75,15 +78,15 @@ def fast_riccati_filters(loop: Loop) -> Iterator[Finding]:
                 )
 
 
-def fast_washouts(loop: Loop, cutoffs: dict[str, float]) -> Iterator[Finding]:
-    """Find washouts, given by name, that remove the probes along with the offset."""
+def fast_washouts(loop: Loop, cutoffs: dict[Block, float]) -> Iterator[Finding]:
+    """Find washouts that remove the probes along with the offset."""
     slowest = loop.probes.min()
     ruinous = _WASHOUT_RUINS_HESSIAN if loop.estimates_hessian else _WASHOUT_RUINS_GRADIENT
-    for name, cutoff in cutoffs.items():
+    for block, cutoff in cutoffs.items():
         if cutoff >= _WASHOUT_AT_RISK * slowest:
             yield Finding(
                 "fast_filter",
-                f"washout {name!r} has its cutoff at {cutoff:.3g} rad/s, so it removes "
+                f"washout {block.name!r} has its cutoff at {cutoff:.3g} rad/s, so it removes "
                 f"{cutoff**2 / (cutoff**2 + slowest**2):.0%} of the response to the probe at {slowest:g} rad/s",
                 f"lower the cutoff to {slowest / 20:.2g}",
                 bool(cutoff >= ruinous * slowest),
@@ -118,7 +121,8 @@ def disturbances(loop: Loop) -> Iterator[Finding]:
             distances = np.abs(np.subtract.outer(tones, demodulated_tones(loop))).min(axis=1)
             gap = _gap(loop) or loop.probes.min()
             if (near := tones[distances <= _BESIDE_A_TONE * gap]).size:
-                yield _disturbance(loop, f"block {block.name!r}", near, distances.min() <= _ON_A_TONE * gap)
+                spoils = distances.min() <= _ON_A_TONE * gap and not _disturbs_in_quadrature(loop, block)
+                yield _disturbance(loop, f"block {block.name!r}", near, spoils)
 
 
 def undeclared_disturbances(loop: Loop, path: ForwardPath) -> Iterator[Finding]:
@@ -178,6 +182,19 @@ def _collide_in_quadrature(loop: Loop) -> bool:
         return False
     products = np.sort(quadratic_tones(loop.probes)[len(loop.probes) :])
     return bool(np.all(np.diff(products) > ROUNDING * products[-1]))
+
+
+def _disturbs_in_quadrature(loop: Loop, block: Block) -> bool:
+    """Say whether a disturbance goes straight to a gradient's demodulator, a quarter period off what that reads."""
+    if not isinstance(block, Disturbance) or loop.cost != (block, 0):
+        return False
+    if loop.estimates_hessian or loop.order > 1 or len(loop.sources) > 1:
+        return False
+    # The bounded law integrates its probe, which turns it by a quarter period.
+    turn = np.pi / 2 if any(isinstance(member, PhaseModulator) for member in loop.members) else 0.0
+    reference = _phase(loop.sources[0]) + turn - loop.compensated_lag
+    is_on = np.isclose(block.omega[:, None], loop.probes, rtol=_ON_A_TONE)
+    return bool(np.all(np.abs(np.cos(block.phase[:, None] - reference))[is_on] < 0.01))
 
 
 def _gap(loop: Loop) -> float:
