@@ -1,0 +1,157 @@
+"""The controller's state as a JSON file. docs/deploy.md describes the format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from ...blocks.arguments import Array, show
+from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM
+from ..files import replacing
+from ..model import numeric_shape
+from .law import Law, State
+
+FORMAT = "bdseek-checkpoint"
+VERSION = 1
+MAX_BYTES = 128 * 2**20
+_TRIAL_STEPS = 12
+_NOT_SETTINGS = {"nin", "nout", "state_shape", "input_shapes", "output_shapes", "built_with", "error_floor"}
+
+
+def save(law: Law, state: Array, path: str | os.PathLike[str]) -> None:
+    """Write a state, with enough about the diagram to know it again."""
+    for block, reason in law.sampled.trace.reasons.items():
+        if reason in (HIDDEN_STATE, RANDOM):
+            raise ValueError(f"a checkpoint cannot capture block {block.name!r}: {reason}")
+    now = law.parts(state)
+    states = law.sampled.model.states(now.x, now.x[len(law.sampled.trace.x) :])
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "dt": law.dt,
+        "controller": {name: np.asarray(getattr(now, name)).tolist() for name in State._fields[:-1]},
+        "states": {block.name: values.tolist() for block, values in states.items()},
+        "diagram": _describe(law),
+        "trial": _trial(law).tolist(),
+    }
+    entries = (content | {"sha256": _digest(content)}).items()
+    with replacing(path) as file:
+        file.write("{\n" + ",\n".join(f' "{key}": {_readable(value)}' for key, value in entries) + "\n}\n")
+
+
+def load(law: Law, path: str | os.PathLike[str]) -> Array:
+    """Return the state in a checkpoint of this law's diagram."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    try:
+        if len(data) > MAX_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+        content = json.loads(data, parse_int=float)
+        if content["format"] != FORMAT:
+            raise ValueError("it is another kind of file")
+        is_current = content["version"] == VERSION
+        if is_current and content.pop("sha256") != _digest(content):
+            raise ValueError("its checksum does not match")
+        problem = _difference(law, content) if is_current else _other_version(content["version"])
+        if problem is None:
+            return _state(law, content)
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        problem = (
+            f"it is damaged or no checkpoint ({error}); restore an intact copy that Controller.save wrote"
+        )
+    raise ValueError(f"cannot restore {path}: {problem}. The controller is unchanged")
+
+
+def _other_version(version: float) -> str:
+    return f"it has format version {version:g}, and this bdseek reads {VERSION}; upgrade bdseek"
+
+
+def _state(law: Law, content: dict[str, Any]) -> Array:
+    parts = [content["controller"][name] for name in State._fields[:-1]]
+    parts += [content["states"][block.name] for block in law.sampled.blocks]
+    state = np.hstack(parts).astype(float)
+    if state.shape != law.start.shape or not np.isfinite(state).all():
+        raise ValueError("its state is incomplete")
+    return state
+
+
+def _describe(law: Law) -> dict[str, Any]:
+    model = law.sampled.model
+    return {
+        name: {
+            "type": type(block).__name__,
+            "inputs": [f"{source.name}[{port}]" for source, port in model.sources[block]],
+            "settings": {
+                key: _finite_or_text(np.asarray(value, dtype=float).tolist())
+                for key, value in vars(block).items()
+                if not key.startswith("_") and key not in _NOT_SETTINGS and numeric_shape(value) is not None
+            },
+        }
+        for name, block in model.blocks.items()
+    }
+
+
+def _finite_or_text(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_finite_or_text(item) for item in value]
+    return value if math.isfinite(value) else str(value)  # JSON has no infinity
+
+
+def _trial(law: Law) -> Array:
+    """Return θ after a few fixed measurements. It tells apart what settings cannot, such as a user's functions."""
+    state = law.start
+    with np.errstate(all="ignore"):
+        for step in range(_TRIAL_STEPS):
+            state = law.step(state, np.float64(2 + math.sin(step)))
+    return law.parts(state).theta
+
+
+def _difference(law: Law, content: dict[str, Any]) -> str | None:
+    """Say how the checkpoint's diagram differs from the law's. Numbers may differ by another machine's rounding."""
+    remedy = "; build the controller as it was built when the checkpoint was saved"
+    if content["dt"] != law.dt:
+        return f"it was saved with dt={content['dt']!r}, not dt={law.dt!r}{remedy}"
+    ours, theirs = _describe(law), content["diagram"]
+    for name in sorted({*ours, *theirs}):
+        if name not in ours or name not in theirs:
+            return f"it is from a different diagram, {'with' if name in theirs else 'without'} block {name!r}{remedy}"
+        here, there = ours[name], theirs[name]
+        pairs = [(key, here[key], there[key]) for key in ("type", "inputs")]
+        # Only those in both, so that a later release may give a block more settings.
+        pairs += [(key, value, there["settings"].get(key, value)) for key, value in here["settings"].items()]
+        for key, value, saved in pairs:
+            if value != saved and (key in ("type", "inputs") or not _is_close(value, saved)):
+                return (
+                    f"it is from a different diagram: block {name!r} had {key}={show(saved)}, "
+                    f"and has {show(value)}{remedy}"
+                )
+    if not _is_close(_trial(law), content["trial"]):
+        return f"it is from a different diagram, which starts elsewhere or responds differently{remedy}"
+    return None
+
+
+def _is_close(ours: Any, theirs: Any) -> bool:
+    a, b = np.array(ours, dtype=float), np.array(theirs, dtype=float)
+    return a.shape == b.shape and np.allclose(
+        a, b, rtol=1e-9, atol=1e-12 * np.abs(a[np.isfinite(a)]).max(initial=0)
+    )
+
+
+def _digest(content: dict[str, Any]) -> str:
+    # Through floats, so that a tool which rewrites 1.0 as 1 does no harm.
+    canonical = json.dumps(json.loads(json.dumps(content), parse_int=float), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _readable(value: Any) -> str:
+    """Return JSON with one line for each entry of a dict."""
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    return (
+        "{\n" + ",\n".join(f"  {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()) + "\n }"
+    )

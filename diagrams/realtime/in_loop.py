@@ -1,0 +1,69 @@
+"""The sampled controller as a clocked block, to simulate exactly what will be deployed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import bdsim
+import numpy as np
+from bdsim.block import SampledBlock
+
+from ...blocks.base import Part
+from .. import bdsim_adapter as adapter
+from ..diagram import Diagram
+from ..structure import copy_diagram, sides, unused_name
+from .law import OUTLIER_FACTOR, Law
+
+
+class SampledController(Part, SampledBlock):
+    """At each tick it takes the cost at the θ that it has held since the last, as `Controller.step` does.
+
+    Ports: J → theta, theta_hat, and gamma and bound_active if the scheme has them.
+    """
+
+    _blockclass = "sampled"
+    inputs = {"J": ()}
+    formula = r"$\theta_{k+1}=\mathrm{step}(J_k)$"
+
+    def __init__(self, law: Law, clock: Any, **options: Any) -> None:
+        self.law, self.tones = law, law.sampled.model.tones
+        signals = law.sampled.model.signals
+        self._extras = [name for name in ("gamma", "bound_active") if name in signals]
+        self.outputs = {"theta": (law.n,), "theta_hat": (law.n,)} | {
+            name: signals[name].shape for name in self._extras
+        }
+        super().__init__(clock=clock, x0=law.start, **options)
+
+    def output(self, t: float, u: Any, x: Any) -> list[Any]:
+        now = self.law.parts(x)
+        return [now.theta.copy(), now.estimate.copy(), *(self.law.signal(name, x) for name in self._extras)]
+
+    def next(self, t: float, u: Any, x: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return self.law.step(x, self._take(u)[0])
+
+
+def sampled(
+    diagram: bdsim.BlockDiagram, dt: float, *, outlier_factor: float | None = OUTLIER_FACTOR
+) -> Diagram:
+    """Return the loop with one block, "controller", that is `Controller(diagram, dt)` behind a zero-order hold.
+
+    The plant stays continuous. Give it one first if the diagram was built with `plant=None`.
+    """
+    law = Law(diagram, dt, outlier_factor)
+    loop = copy_diagram(law.diagram)
+    plant, command, cost = sides(loop)
+    plant = {block for block in plant if not adapter.is_sink(block)}
+    readers = [end for start, end in adapter.links(loop) if start == command and end[0] in plant]
+    for block in set(loop.blocklist) - plant:
+        loop.delete_block(block)
+    name = unused_name(loop, "controller")
+    controller = loop.add(name, SampledController(law, loop.clock(law.dt)))
+    loop.link(cost, (controller, 0))
+    for end in readers:
+        loop.link((controller, 0), end)
+    loop.signals = {signal: tap for signal, tap in loop.signals.items() if tap.block in loop.blocknames}
+    for signal in controller.outputs:
+        loop.label(signal, f"{name}.{signal}")
+    loop.compile()
+    return loop

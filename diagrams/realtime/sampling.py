@@ -1,0 +1,168 @@
+"""The controller of a diagram at a fixed step: checks that the step suits it, and moves its states one step on."""
+
+from __future__ import annotations
+
+import math
+import threading
+import warnings
+from typing import Any
+
+import bdsim
+import numpy as np
+from scipy.linalg import expm
+
+from ...blocks.arguments import Array, show
+from ...blocks.base import Dynamic
+from ...blocks.tracing.bdsim_rules import integrator_state
+from ...blocks.tracing.functions import flatten
+from ...blocks.tracing.symbols import Symbol, UntraceableError
+from .. import bdsim_adapter as adapter
+from ..analysis.frequencies import plan_frequencies
+from ..analysis.tones import tone_collisions
+from ..engines.failure import FaultError
+from ..engines.systems import Evaluator
+from ..engines.trace import Trace
+from ..model import Model
+from ..structure import cut_plant
+
+_ENOUGH_SAMPLES = 8 * (1 - 1e-3)
+_FEWEST_SAMPLES = 4
+_BUFFERS_LOCK = threading.RLock()
+
+
+def fitted(diagram: bdsim.BlockDiagram, dt: float) -> bdsim.BlockDiagram:
+    """Return the diagram, or the same scheme with new default frequencies if its own do not suit `dt`."""
+    rebuild = getattr(diagram, "for_sample_time", None)
+    if rebuild is not None:
+        model = Model(cut_plant(diagram))
+        if _samples_per_period(model, dt) < _ENOUGH_SAMPLES or _collisions(model, dt):
+            return rebuild(dt)
+    return diagram
+
+
+class SampledModel:
+    """Its functions take the time, the states `x` of all blocks and the cost, as numbers or as symbols."""
+
+    def __init__(self, diagram: bdsim.BlockDiagram, dt: float) -> None:
+        controller = cut_plant(diagram)
+        for block in adapter.walk(controller):
+            vars(block)["sample_time"] = dt
+        self.dt = dt
+        self.model = model = Model(controller)
+        if model.external is None or model.external.nout != 1 or len(model.results) != 1:
+            raise ValueError(
+                "a controller takes J and gives θ; give its INPORT and its OUTPORT one port each"
+            )
+        _check_tones(model, dt)
+        self.trace = trace = Trace(model, update="next_state")
+        self.blocks = [*model.continuous, *model.sampled]
+        self.start = model.start_vector(self.blocks)
+        theta = flatten(trace.ports[model.results[0]])
+        estimate = model.signals.get("theta_hat")
+        self.n, self.has_estimate = len(theta), estimate is not None
+        self._values = {
+            "next": flatten([self._next_state(block) for block in self.blocks]),
+            "theta": theta + (flatten(trace.value(estimate)) if estimate else []),
+        }
+        self._evaluators: dict[Any, Evaluator] = {}
+        used = trace.tape.variables_in(theta)
+        self.holds_theta = np.array([2 + i in used for i in range(len(self.start))], dtype=bool)
+
+    def next(self, t: Any, x: Any, cost: Any, starting: Any) -> Any:
+        """Return the states one step later."""
+        return self._evaluate("next", self._values["next"], t, x, cost, starting)
+
+    def theta(self, t: Any, x: Any, cost: Any) -> Any:
+        """Return θ, followed by the diagram's own "theta_hat" if it has one."""
+        return self._evaluate("theta", self._values["theta"], t, x, cost, 0.0)
+
+    def signal(self, name: str, t: Any, x: Any, cost: Any) -> Any:
+        """Return any signal of the controller."""
+        signal = self.model.signals[name]
+        values = self.trace.value(signal)
+        if signal.port is None and isinstance(signal.block, Dynamic):  # its update is a state, not a rate
+            values = (values - self.trace.states[signal.block]) / self.dt
+        return self._evaluate(signal, flatten(values), t, x, cost, 0.0).reshape(signal.shape)
+
+    def _evaluate(self, key: Any, values: list[Any], t: Any, x: Any, cost: Any, starting: Any) -> Any:
+        trace = self.trace
+        variables = [t, t, *flatten(x), cost, starting]
+        symbol = next((item for item in variables if type(item) is Symbol), None)
+        if symbol is not None:
+            if trace.calls:
+                raise UntraceableError(trace.complaint(strict=True))
+            return trace.tape.replay(values, variables, symbol.tape)
+        with _BUFFERS_LOCK:
+            if key not in self._evaluators:
+                self._evaluators[key] = Evaluator(trace, values)
+            self._evaluators[key].variables[: len(variables)] = variables
+            try:
+                return self._evaluators[key](float(t), x[: len(trace.x)], x[len(trace.x) :])
+            except FaultError as fault:
+                if fault.cause is None or isinstance(fault.cause, ArithmeticError):
+                    return np.full(len(values), np.nan)  # as a traced block would give
+                raise RuntimeError(f"block {fault.block.name!r} failed: {fault}") from fault.cause
+
+    def _next_state(self, block: Any) -> Any:
+        trace, dt = self.trace, self.dt
+        x, update = trace.states[block], trace.updates[block]
+        if clock := adapter.clock_of(block):
+            every, offset = round(clock.T / dt), round(clock.offset / dt)
+            if not math.isclose(every * dt, clock.T, rel_tol=1e-9):
+                raise ValueError(
+                    f"block {block.name!r} ticks every {clock.T:g} s, which is no multiple of dt={dt:g}; make it one"
+                )
+            ticks = np.floor(trace.t / dt + 0.5) - offset
+            return np.where((ticks > 0) & (np.fmod(ticks, every) == 0), update, x)
+        if isinstance(block, bdsim.blocks.LTI_SS):  # exact for an input held over the step
+            n = len(x)
+            return x + expm(np.block([[block.A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:] @ update
+        if not isinstance(block, Dynamic) or type(block).advance is Dynamic.advance:
+            _check_euler(block, self.model.start[block], dt)
+        if isinstance(block, Dynamic):
+            return update
+        return (
+            integrator_state(block, trace.inputs_of(block), x + dt * update)
+            if adapter.has_modes(block)
+            else x + dt * update
+        )
+
+
+def _check_euler(block: Any, x: Array, dt: float) -> None:
+    nudges = np.diag(1e-7 * np.abs(x) + 1e-10)
+    here, *there = (np.ravel(block.deriv(0.0, block.inport_values, x + nudge)) for nudge in (0 * x, *nudges))
+    jacobian = (np.array(there) - here) / nudges.sum(axis=1, keepdims=True)
+    fastest = -np.linalg.eigvals(np.nan_to_num(jacobian)).real.min()
+    if fastest * dt >= 2:
+        raise ValueError(
+            f"dt={dt:g} is too long for block {block.name!r}, which has a mode of {fastest:.3g} rad/s; "
+            f"use dt < {1 / fastest:.2g}, slow the block down, or give it an exact `advance` method"
+        )
+
+
+def _samples_per_period(model: Model, dt: float) -> float:
+    return 2 * math.pi / (model.tones[-1] * dt) if len(model.tones) else math.inf
+
+
+def _collisions(model: Model, dt: float) -> list[str]:
+    return tone_collisions(model.tones, dt=dt, hessian="gamma" in model.signals) if len(model.tones) else []
+
+
+def _check_tones(model: Model, dt: float) -> None:
+    samples = _samples_per_period(model, dt)
+    faults = _collisions(model, dt)[:3]
+    if samples < _ENOUGH_SAMPLES:
+        faults.insert(
+            0, f"the fastest has {samples:.3g} samples a period, and its harmonics alias with fewer than 8"
+        )
+    if not faults:
+        return
+    planned = plan_frequencies(len(model.tones), dt=dt, hessian="gamma" in model.signals)
+    message = (
+        f"omega={show(model.tones)} does not suit dt={dt:g}: {'; '.join(faults)}. "
+        f"Use omega={planned.tolist()}, or leave omega out"
+    )
+    if samples >= _FEWEST_SAMPLES and not _collisions(model, dt):
+        warnings.warn(message, stacklevel=5)
+    else:
+        raise ValueError(message)
