@@ -1,4 +1,4 @@
-"""The optional parts of `gradient` and `newton`. Each function returns the block that gives its signal from there on."""
+"""The optional parts of `gradient` and `newton`. Each returns the block that gives its signal from there on."""
 
 from __future__ import annotations
 

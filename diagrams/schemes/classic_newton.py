@@ -43,6 +43,7 @@ def classic_newton(
     gain     the diagonal of K, per second
     gamma0   Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
     omega_r  bandwidth of the Riccati filter in rad/s
+    washout  by default a twentieth of the smallest gap between tones
     lowpass  filters both Ĝ and Ĥ, by default at a fifth of the slowest probe or beat
 
     The other arguments are those of `classic`. Signals: theta, theta_hat, theta_rate, J, gamma.
@@ -54,7 +55,7 @@ def classic_newton(
     arguments.goal_sign(goal)
     gamma0 = arguments.inverse_hessian(gamma0, n, goal)
     lag = declare_lag(diagram, omega, delay, lag)
-    cost = add_washout(diagram, washout, omega)
+    cost = add_washout(diagram, washout, omega, gap_share=0.05)
     loop = DitheredLoop(diagram, SinusoidalSource(omega), theta0, amplitude, bounds)
     loop.add_estimator("demodulator", GradientEstimator(omega, loop.amplitude, lag=lag), cost)
     loop.add_estimator("hessian", DitherHessianEstimator(omega, loop.amplitude, lag=lag), cost)

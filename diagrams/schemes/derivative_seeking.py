@@ -36,7 +36,7 @@ def derivative_seeking(
     """Wire θ = θ̂ + a sin ωt,  θ̂' = ∓gain × D for one parameter, where D estimates derivative `order` + 1 of J.
 
     It finds the extremum of derivative `order`: with order=1 and goal="max", the steepest rise of J.
-    The ripple of D grows as a⁻ᵒʳᵈᵉʳ, so use a wide probe or `lowpass`.
+    The ripple of D grows as a⁻ᵒʳᵈᵉʳ, and biases θ̂ if it gets there; use a wide or fast probe, and `lowpass`.
 
     The other arguments are those of `classic`. Signals: theta, theta_hat, theta_rate, J.
     """

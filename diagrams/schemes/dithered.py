@@ -10,7 +10,6 @@ from bdsim.block import Block
 from numpy.typing import ArrayLike
 
 from ...blocks import arguments
-from ...blocks.arguments import Array
 from ...blocks.base import Part
 from ...blocks.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
 from ...blocks.dither import Dither
@@ -72,7 +71,7 @@ class DitheredLoop:
         self.diagram.connect("source", f"{name}.angle")
         self._feed_amplitude(name)
 
-    def add_lowpass(self, name: str, after: str, lowpass: Smoothing, start: Array) -> str:
+    def add_lowpass(self, name: str, after: str, lowpass: Smoothing, start: ArrayLike) -> str:
         """Filter an estimate, unless `lowpass` is None. Return the block that gives it from there on."""
         if lowpass is None:
             return after
@@ -128,7 +127,7 @@ class DitheredLoop:
             if port in self.diagram[name].inputs:
                 self.diagram.connect(f"amplitude.{port}", f"{name}.{port}")
 
-    def _one_period_average(self, lowpass: str, start: Array) -> MovingAverage:
+    def _one_period_average(self, lowpass: str, start: ArrayLike) -> MovingAverage:
         if lowpass != "period":
             raise ValueError(
                 f"lowpass={lowpass!r} is unknown; give a cutoff in rad/s, 'auto', 'period' or None"

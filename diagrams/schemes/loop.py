@@ -16,7 +16,7 @@ from ...blocks.filters import Washout
 from ...blocks.maps import RealPlant
 from ...blocks.sources import SinusoidalSource
 from ...blocks.switches import Hold, Reset, checked_spans
-from ..analysis.frequencies import plan_frequencies
+from ..analysis.frequencies import plan_frequencies, smallest_gap
 from ..diagram import Diagram
 from ..structure import as_block
 
@@ -64,12 +64,18 @@ def probing_frequencies(omega: ArrayLike | None, n: int, dt: float | None, *, he
     return plan_frequencies(n, dt=dt, hessian=hessian) if omega is None else arguments.frequencies(omega, n)
 
 
-def add_washout(diagram: Diagram, washout: Cutoff, omega: Array) -> str:
-    """Put a washout, unless it is None, after the plant. Return the block that gives the cost from there on."""
+def add_washout(diagram: Diagram, washout: Cutoff, omega: Array, *, gap_share: float | None = None) -> str:
+    """Put a washout, unless it is None, after the plant. Return the block that gives the cost from there on.
+
+    A Hessian is also read from beats, far slower than the probes: "auto" then stays within `gap_share` of the
+    smallest gap between tones, unless they collide.
+    """
     if washout is None:
         return "plant"
     is_auto = isinstance(washout, str) and washout == "auto"
     cutoff = omega.min() / 20 if is_auto else arguments.number("washout", washout, positive=True)
+    if is_auto and gap_share and (gap := smallest_gap(omega)) > 1e-6 * omega.min():
+        cutoff = min(cutoff, gap * gap_share)
     diagram.add("washout", Washout(cutoff))
     diagram.connect("plant", "washout")
     return "washout"

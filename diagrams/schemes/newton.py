@@ -43,8 +43,8 @@ def newton(
     omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     gamma0   Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
     omega_r  bandwidth of the Riccati filter in rad/s
-    washout  cutoff in rad/s of the high-pass filter on J, by default min(omega) / 20. None is the scheme as
-             published, whose Hessian estimate is right only if the cost at the extremum is zero
+    washout  cutoff in rad/s of the high-pass filter on J, by default slow beside the probes and their beats.
+             None is the scheme as published, whose Hessian estimate is right only if the extremum costs zero
     bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"
     delay    the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
     hold     (start, stop) in seconds, or a list of such spans, in which the search pauses and Γ goes on learning
@@ -52,7 +52,7 @@ def newton(
     diagram, n = around(plant, "newton", theta0=theta0, omega=omega, alpha=alpha, mu=mu)
     omega = probing_frequencies(omega, n, dt, hessian=True)
     arguments.goal_sign(goal)
-    cost = add_washout(diagram, washout, omega)
+    cost = add_washout(diagram, washout, omega, gap_share=0.1)
     lag = declare_lag(diagram, omega, delay, lag)
     # At a bound the gradient stays large, and the washout's own phase lead would turn it into a bias of Ĥ.
     early = (
