@@ -1,33 +1,63 @@
 """Whatever makes or takes a whole diagram: schemes, simulation, drawing, analysis and deployment."""
 
+from .analysis.checks import check
+from .analysis.findings import Finding
 from .analysis.frequencies import plan_frequencies
+from .analysis.rates import predicted_rates
 from .diagram import Diagram
 from .drawing.graph import to_graph
 from .drawing.plots import plot
 from .drawing.render import render
 from .editing import insert, swap, tune
 from .engines.failure import SimulationError
+from .engines.measures import final_error, ripple, settling_time
 from .engines.result import Result
 from .engines.simulation import simulate
+from .engines.sweeps import sweep
+from .engines.table import SweepTable
+from .realtime.c_export import export_c
+from .realtime.controller import Controller
+from .realtime.in_loop import sampled
+from .realtime.optimize import minimize
+from .schemes.classic import classic
+from .schemes.classic_newton import classic_newton
+from .schemes.derivative_seeking import derivative_seeking
 from .schemes.full_newton import full_newton
 from .schemes.gradient import gradient
 from .schemes.newton import newton
+from .schemes.series import series
 from .structure import subsystem
 
 __all__ = [
+    "Controller",
     "Diagram",
+    "Finding",
     "Result",
     "SimulationError",
+    "SweepTable",
+    "check",
+    "classic",
+    "classic_newton",
+    "derivative_seeking",
+    "export_c",
+    "final_error",
     "full_newton",
     "gradient",
     "insert",
+    "minimize",
     "newton",
     "plan_frequencies",
     "plot",
+    "predicted_rates",
     "render",
+    "ripple",
+    "sampled",
+    "series",
+    "settling_time",
     "simulate",
     "subsystem",
     "swap",
+    "sweep",
     "to_graph",
     "tune",
 ]

@@ -36,6 +36,9 @@ class _Runtime(bdsim.BDSim):
 
         return Diagram(name)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return runtime, ()  # it holds thread-local data, which would keep diagrams from pickling
+
 
 @functools.cache
 def runtime() -> bdsim.BDSim:
@@ -80,6 +83,8 @@ class QuietDiagram(bdsim.BlockDiagram):
         # bdsim overlooks the clocks of subsystems.
         clocks = [clock for block in walk(self) if (clock := clock_of(block))]
         self.clocklist = list(dict.fromkeys([*self.clocklist, *clocks]))
+        for block in walk(self):  # or zero crossings in a subsystem would evaluate the wrong diagram
+            block._bd = self
         if kwargs.get("verbose") or kwargs.get("report"):
             return super().compile(*args, **kwargs)
         with _STDOUT_LOCK, contextlib.redirect_stdout(io.StringIO()):

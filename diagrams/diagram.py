@@ -35,6 +35,9 @@ class Diagram(adapter.QuietDiagram):
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
         self.signals: dict[str, Tap] = {}
+        # What a scheme compensates: a delay in seconds, and a further lag of each probe in radians.
+        self.declared_delay = 0.0
+        self.declared_lag: arguments.Array | None = None
         # Set by a scheme that chose its own frequencies: builds it again for a sample time.
         self.for_sample_time: Callable[[float], Diagram] | None = None
 
@@ -114,6 +117,12 @@ class Diagram(adapter.QuietDiagram):
         if not args and not kwargs.get("subsystem"):
             Model(self)
         return super().compile(*args, **kwargs)
+
+    def graph(self, format: str = "dot", filename: Any = None, shapes: Any = None) -> str:
+        """Return the diagram as DOT, Mermaid, GraphML or ELK text, from bdsim's export, with the names quoted."""
+        from .drawing.export import export_text
+
+        return export_text(self, format, filename, shapes)
 
     def _note_change(self) -> None:
         self.compiled = False

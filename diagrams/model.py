@@ -15,6 +15,7 @@ from bdsim.exceptions import BlockRuntimeError
 
 from ..blocks.arguments import Array
 from ..blocks.base import Dynamic, Static, describe
+from ..blocks.tracing.functions import flatten
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .diagram import Tap, check_size, doubly_driven
@@ -65,6 +66,11 @@ class Model:
         self._subsystems: list[SubsystemBlock] = []
         top = copy_diagram(diagram)
         self._open(top, "")
+        levels: list[Any] = [top, *(outer.subsystem for outer in self._subsystems)]
+        self.declared_delay = max(level.declared_delay for level in levels)
+        self.declared_lag = next(
+            (level.declared_lag for level in levels if level.declared_lag is not None), None
+        )
         self.sources = {
             block: [self._origin(self._drivers[block, port]) for port in range(block.nin)]
             for block in self.blocks.values()
@@ -93,6 +99,11 @@ class Model:
             waveform_frequency(block) for block in self.order if isinstance(block, bdsim.blocks.WaveForm)
         ]
         return np.unique([tone for tone in found if tone > 0])
+
+    @property
+    def is_probing(self) -> bool:
+        """Whether one of our blocks generates a tone, as in every extremum-seeking loop."""
+        return any(len(getattr(block, "tones", ())) for block in self.order)
 
     def start_vector(self, blocks: list[Block]) -> Array:
         """Return the states of these blocks at t = 0, end to end."""
@@ -183,7 +194,6 @@ class Model:
                 flat.link(source, (block, port))
         with self.blaming():
             flat.compile(evaluate=False)
-        flat.compiled = False  # or every block with an `initial` would evaluate the diagram for itself
         return flat
 
     def _evaluate_start(self) -> None:
@@ -219,13 +229,15 @@ class Model:
             if (shape := self.shapes[source]) is not None:
                 check_size(source, shape, (block, port))
         if isinstance(block, Dynamic) and block.initial is not None:
-            if not block.feedthrough:
-                raise TypeError(
-                    f"block {block.name!r} starts from its inputs, so its output needs them too; "
-                    "add the inputs to the arguments of its compute method"
-                )
             with self.blaming(block):
-                self.start[block] = block.first_state(block.inport_values).astype(float)
+                inputs, given = block.inport_values, block.x0
+                self.start[block] = block.first_state(0.0, inputs, given).astype(float)
+                before, after = (flatten(block.output(0.0, inputs, x)) for x in (given, self.start[block]))
+                if not block.feedthrough and before != after:
+                    raise TypeError(
+                        "its first output depends on its inputs, through `initial`; "
+                        "add the inputs to the arguments of its compute method"
+                    )
 
     @contextlib.contextmanager
     def blaming(self, block: Block | None = None) -> Iterator[None]:

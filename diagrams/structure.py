@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import bdsim
 from bdsim.block import Block, SubsystemBlock
@@ -40,8 +40,9 @@ def copy_diagram(diagram: bdsim.BlockDiagram) -> Diagram:
     def build(original: Any, levels: dict[Any, Level], key: Any) -> Diagram:
         blocks, links = levels[key]
         result = Diagram(original.name)
-        result.signals = dict(getattr(original, "signals", {}))
-        result.for_sample_time = getattr(original, "for_sample_time", None)
+        if isinstance(original, Diagram):
+            result.signals, result.for_sample_time = dict(original.signals), original.for_sample_time
+            result.declared_delay, result.declared_lag = original.declared_delay, original.declared_lag
         for name, block in blocks.items():
             twin = twins[block]
             adapter.rename(twin, name)
@@ -136,45 +137,54 @@ def as_block(item: Any, diagram: bdsim.BlockDiagram | None = None) -> Block:
 
 def subsystem(diagram: bdsim.BlockDiagram, name: str | None = None) -> Block:
     """Return a diagram as one block. A scheme loses its plant, and takes `J` and gives `theta`."""
-    inner = copy_diagram(diagram)
-    if not any(block.type == "inport" for block in inner.blocklist):
-        inner = cut_plant(inner)
-    return Subsystem(inner, name=name)
+    return Subsystem(cut_plant(diagram), name=name)
 
 
-def cut_plant(diagram: bdsim.BlockDiagram) -> Diagram:
-    """Return the controller of a loop: an INPORT for J and an OUTPORT for θ take the place of the plant.
+class Sides(NamedTuple):
+    """The blocks of a loop that stand for the real system, the output that drives them, and the one they give."""
 
-    The plant is the block named "plant" and every block marked `is_plant`. Scopes go with it.
-    """
-    loop = copy_diagram(diagram)
-    plant = {block for block in loop.blocklist if block.name == "plant" or getattr(block, "is_plant", False)}
-    removed = plant | {block for block in loop.blocklist if adapter.is_sink(block)}
+    plant: set[Block]
+    command: PortOf
+    cost: PortOf
+
+
+def sides(loop: Diagram) -> Sides:
+    """Find the plant of a loop: the block named "plant", every block marked `is_plant`, and the scopes."""
+    core = {block for block in loop.blocklist if block.name == "plant" or getattr(block, "is_plant", False)}
+    plant = core | {block for block in loop.blocklist if adapter.is_sink(block)}
     links = adapter.links(loop)
     for block in loop.blocklist:  # a source that feeds the plant alone, such as its load, is part of it
         fed = {end[0] for start, end in links if start[0] is block}
-        if block.nin == 0 and fed & plant and fed <= removed:
-            removed.add(block)
-    commands = list(dict.fromkeys(a for a, b in links if a[0] not in removed and b[0] in plant))
-    costs = list(dict.fromkeys(a for a, b in links if a[0] in plant and b[0] not in removed))
+        if block.nin == 0 and fed & core and fed <= plant:
+            plant.add(block)
+    commands = list(dict.fromkeys(start for start, end in links if start[0] not in plant and end[0] in core))
+    costs = list(dict.fromkeys(start for start, end in links if start[0] in core and end[0] not in plant))
     if len(commands) != 1 or len(costs) != 1:
-        found = [
-            ", ".join(port_text(port, "output") for port in side) or "nothing" for side in (commands, costs)
-        ]
+        taken, given = (", ".join(port_text(port, "output") for port in side) for side in (commands, costs))
         raise ValueError(
-            f"cannot cut the plant out: it must take one signal and give one, but takes {found[0]} and gives "
-            f"{found[1]}; name the plant 'plant', and set is_plant = True on other blocks that model the real system"
+            f"cannot cut the plant out: it must take one signal and give one, but takes {taken or 'nothing'} and "
+            f"gives {given or 'nothing'}; name the plant 'plant', and set is_plant = True on any other block "
+            "that models the real system"
         )
-    for block in removed:
+    return Sides(plant, commands[0], costs[0])
+
+
+def cut_plant(diagram: bdsim.BlockDiagram) -> Diagram:
+    """Return the controller of a loop, with an INPORT for J and an OUTPORT for θ. An open diagram stays as it is."""
+    loop = copy_diagram(diagram)
+    if any(block.type == "inport" for block in loop.blocklist):
+        return loop
+    plant, command, cost = sides(loop)
+    readers = [end for start, end in adapter.links(loop) if start == cost and end[0] not in plant]
+    for block in plant:
         loop.delete_block(block)
-    cost = loop.add(unused_name(loop, "measured"), bdsim.blocks.InPort(1, onames=["J"]))
-    command = loop.add(unused_name(loop, "applied"), bdsim.blocks.OutPort(1, inames=["theta"]))
-    loop.link(commands[0], (command, 0))
-    for start, end in links:
-        if start == costs[0] and end[0] not in removed:
-            loop.link((cost, 0), end)
+    measured = loop.add(unused_name(loop, "measured"), bdsim.blocks.InPort(1, onames=["J"]))
+    applied = loop.add(unused_name(loop, "applied"), bdsim.blocks.OutPort(1, inames=["theta"]))
+    loop.link(command, (applied, 0))
+    for end in readers:
+        loop.link((measured, 0), end)
     loop.signals = {name: tap for name, tap in loop.signals.items() if tap.block in loop.blocknames}
-    loop.signals["J"] = Tap(cost.name, "output", 0, 0)
+    loop.signals["J"] = Tap(measured.name, "output", 0, 0)
     return loop
 
 

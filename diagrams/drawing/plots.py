@@ -154,7 +154,7 @@ def _draw_signal(panel: Axes, name: str, runs: list[tuple[str, Result]]) -> None
             style: dict[str, Any] = {"color": f"C{position}"}
             if len(runs) > 1:
                 style = {"color": f"C{number}", "linestyle": _DASHES[position % len(_DASHES)]}
-            entry = (slice(None), *index)
+            entry: Any = (slice(None), *index)
             _draw_curve(panel, run.t, values[entry], None if mean is None else mean[entry], style)
             keys[index] = Line2D([], [], **(style | {"color": "0.2"} if len(runs) > 1 else style))
     if 1 < len(keys) <= (_MOST_CURVES if len(runs) == 1 else len(_DASHES)):
@@ -187,7 +187,7 @@ def _draw_curve(panel: Axes, t: Array, values: Array, mean: Array | None, style:
         panel.plot(t, values, linewidth=1.2, **style)
         return
     # Each stretch spans a whole period or more, or the band itself would ripple.
-    wobbles = np.count_nonzero(np.diff(np.sign(values - mean))) // 8
+    wobbles = int(np.count_nonzero(np.diff(np.sign(values - mean)))) // 8
     starts = np.unique(np.linspace(0, len(t) - 1, max(20, min(_POINTS, wobbles)), endpoint=False).astype(int))
     low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
     edges = np.append(t[starts], t[-1])

@@ -1,8 +1,7 @@
-"""The error that a step may make, and the signs that a run is stiff or stuck. Both engines share them."""
+"""The error that a step may make, and its greatest length. Both engines share them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,13 @@ FORGETTING = 0.98
 
 def default_tolerance(model: Model) -> float:
     """Return the relative error allowed in one step."""
-    return PROBING_TOLERANCE if any(len(getattr(block, "tones", ())) for block in model.order) else TOLERANCE
+    return PROBING_TOLERANCE if model.is_probing else TOLERANCE
+
+
+def error_floors(model: Model) -> Array:
+    """Return the absolute error allowed in one step, for each continuous state."""
+    floors = [ABSOLUTE + getattr(block, "error_floor", 0.0) for block in model.continuous]
+    return np.repeat(floors, [block.nstates for block in model.continuous] or 0).astype(float)
 
 
 def size(x: Any, change: Any, functions: Any = np) -> Any:
@@ -29,24 +34,11 @@ def size(x: Any, change: Any, functions: Any = np) -> Any:
     return functions.fmin(functions.fabs(x), 10 * functions.fabs(change))
 
 
-def allowed_error(tolerance: Any, recent_size: Any, x: Any, functions: Any = np) -> Any:
+def allowed_error(tolerance: Any, recent_size: Any, x: Any, floors: Any, functions: Any = np) -> Any:
     """Return the error allowed in one step. It follows each state's own scale, so units do not matter."""
-    return tolerance * recent_size + ROUNDING * functions.fabs(x) + ABSOLUTE
+    return tolerance * recent_size + ROUNDING * functions.fabs(x) + floors
 
 
 def longest_step(tones: Array, duration: float) -> float:
     """Return a step short enough that no probe or pulse slips between its stages."""
     return float(min(duration / 100, np.pi / tones[-1] if len(tones) else np.inf))
-
-
-def is_stuck(mean_step: float, longest: float, duration: float, most_steps: float) -> bool:
-    """Say whether the steps have collapsed so far that the run would never end."""
-    return mean_step < min(duration / most_steps, 1e-3 * longest)
-
-
-def is_stiff(rate: Callable[[Array], Array], x: Array, mean_step: float) -> bool:
-    """Say whether a fast stable mode, and not accuracy, limits an explicit method to this step."""
-    here = rate(x).copy()
-    nudges = np.diag(1e-7 * np.abs(x) + 1e-10)
-    jacobian = np.array([(rate(x + nudge) - here) / nudge.sum() for nudge in nudges])
-    return bool(np.isfinite(jacobian).all() and -np.linalg.eigvals(jacobian).real.min() * mean_step > 2)

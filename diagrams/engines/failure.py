@@ -15,8 +15,6 @@ from ..model import Model
 if TYPE_CHECKING:
     from .result import Result
 
-_RUNAWAY = 1e100
-
 
 class SimulationError(RuntimeError):
     """A run could not go on. `.block` and `.time` say where and when, and `.result` holds what was computed."""
@@ -63,6 +61,16 @@ def is_finite(value: Any) -> bool:
     return all(np.isfinite(item) for item in flatten(value) if isinstance(item, float))
 
 
+def has_run_away(x: Array) -> bool:
+    """Say whether a state is so large that it, and not the block which overflows on it, is to blame."""
+    return not np.all(np.abs(x) < 1e100)
+
+
+def growth(model: Model, block: Block, state: Array) -> float:
+    """Return the size of a block's state over its size at the start."""
+    return float(np.abs(state).max() / (np.abs(model.start[block]).max() or 1.0))
+
+
 def find_fault(model: Model, t: float, x: Array, held: Array) -> FaultError | None:
     """Evaluate the blocks at one point and return the fault of the first that fails."""
     states = model.states(x.copy(), held.copy())
@@ -85,22 +93,26 @@ def diagnose(
 ) -> FaultError:
     """Explain why a solver cannot leave (t, x). `seen` is a fault that it met, and `reach` its shortest step."""
     states = model.states(x, held)
-    if np.all(np.abs(x) < _RUNAWAY):
+    if not has_run_away(x):
         if fault := seen or find_fault(model, t, x, held):
-            return fault
+            grown = [block for block in model.continuous if growth(model, block, states[block]) > 1e9]
+            return (
+                _runaway(grown[0], t, states) if grown and isinstance(fault.cause, OverflowError) else fault
+            )
     elif find_fault(model, t, x, held):
         return _runaway(max(model.continuous, key=lambda block: np.abs(states[block]).max()), t, states)
     rates = {
         block: np.ravel(block.deriv(t, block.inport_values, states[block])) for block in model.continuous
     }
-    if np.all(np.abs(x) < _RUNAWAY):
+    if not has_run_away(x):
         flow = np.concatenate([np.zeros(0), *rates.values()])
         for ahead in reach * 10.0 ** np.arange(5):
             if fault := find_fault(model, t + ahead, x + ahead * flow, held):
                 return fault
 
     def has_grown(block: Block) -> bool:
-        return bool(np.abs(states[block]).max() > 10 * (np.abs(model.start[block]).max() or 1.0))
+        is_known_to_escape = getattr(block, "divergence_hint", None) is not None
+        return growth(model, block, states[block]) > (2 if is_known_to_escape else 10)
 
     def pace(block: Block) -> tuple[bool, float]:
         return has_grown(block), np.abs(rates[block]).max() / (np.abs(states[block]).max() + 1e-300)
@@ -111,8 +123,8 @@ def diagnose(
     return FaultError(
         block,
         t,
-        "its state changes too abruptly for the solver to advance. The loop may be diverging, or a switch such "
-        "as a sign or a relay may be chattering; lower the gains, or smooth the switch",
+        "its state changes so fast that the run would never end; the loop may be diverging. Lower the gains, "
+        "or leave out dynamics that are far faster than the rest",
     )
 
 

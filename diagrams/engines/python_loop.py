@@ -11,7 +11,8 @@ from scipy.integrate import DOP853, LSODA, RK45
 from ...blocks.arguments import Array
 from ..model import Model
 from . import accuracy
-from .failure import FaultError, diagnose
+from .failure import FaultError, diagnose, has_run_away
+from .pace import Pace, Watch
 from .recording import Recording
 from .schedule import Schedule
 
@@ -32,7 +33,7 @@ class PythonLoop:
     def __init__(
         self, model: Model, system: Any, schedule: Schedule, recording: Recording, tolerance: float
     ) -> None:
-        self._tolerance = tolerance
+        self._tolerance, self._floors = tolerance, accuracy.error_floors(model)
         self._model, self._system, self._schedule, self._recording = model, system, schedule, recording
         self.t, self.x, self.held = (
             0.0,
@@ -46,11 +47,13 @@ class PythonLoop:
         self._size = np.zeros_like(self.x)
         self._fault: FaultError | None = None
         self._window_steps, self._window_start = 0, 0.0
+        self._is_sliding = False
+        self.watch = Watch(model, schedule.duration, _MOST_STEPS, _STIFF_IF_STEPS_LEFT)
 
     def run(self) -> None:
         """Fill the recording. A block that fails raises `FaultError`."""
         schedule = self._schedule
-        self._window_start = self.t
+        self._window_start, self.watch.has_stiff_solver = self.t, self.is_stiff
         self._record(self.t, lambda t: self.x)
         while self.t < schedule.duration:
             begin, stop = self.t, float(schedule.next_after(self.t))
@@ -71,11 +74,11 @@ class PythonLoop:
     def _integrate(self, stop: float) -> None:
         """Step towards `stop`. Return early when the solver needs a fresh start."""
         margin = self._schedule.resolution
-        begin, was_stiff = self.t, self.is_stiff
+        begin, mode = self.t, (self.is_stiff, self._is_sliding)
         earliest = begin + margin if begin else 0.0  # keeps each stage on its own side of a jump
         solver = self._solver(lambda t, x: self._rate(min(max(t, earliest), stop - margin), x), stop)
         before = self._detect(begin, self.x, begin)
-        while self.t < stop and self.is_stiff == was_stiff:
+        while self.t < stop and mode == (self.is_stiff, self._is_sliding):
             self._fault = None
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -95,20 +98,18 @@ class PythonLoop:
             )
             self.t, self.x = solver.t, solver.y.copy()
             if isinstance(solver, DOP853):
-                solver.atol = accuracy.allowed_error(self._tolerance, self._size, self.x)
+                solver.atol = accuracy.allowed_error(self._tolerance, self._size, self.x, self._floors)
                 self._step = solver.h_abs if self.t < stop else max(self._step, solver.h_abs)
             self._watch_pace()
 
     def _solver(self, rate: Any, stop: float) -> Any:
         problem, room = (rate, self.t, self.x, stop), stop - self.t
-        if self.fixed_step:
-            return RK45(*problem, first_step=min(self.fixed_step, room), max_step=self.fixed_step, atol=1e300)
+        if step := self.watch.sliding_step if self._is_sliding else self.fixed_step:
+            return RK45(*problem, first_step=min(step, room), max_step=step, atol=1e300)
         if self.is_stiff:  # its tolerance cannot follow the states, so it is tight from the start
             tight = max(1e-4 * self._tolerance, 1e-11)
-            return LSODA(
-                *problem, max_step=self._longest, rtol=tight, atol=tight * self._size + accuracy.ABSOLUTE
-            )
-        allowed = accuracy.allowed_error(self._tolerance, self._size, self.x)
+            return LSODA(*problem, max_step=self._longest, rtol=tight, atol=tight * self._size + self._floors)
+        allowed = accuracy.allowed_error(self._tolerance, self._size, self.x, self._floors)
         return DOP853(
             *problem,
             first_step=min(self._step, room),
@@ -150,7 +151,7 @@ class PythonLoop:
         recording = self._recording
         for t in recording.due(until + self._schedule.resolution).tolist():
             x = state_at(t)
-            if self._fault is not None and not np.isfinite(x).all():
+            if (self._fault is not None or has_run_away(self.x)) and not np.isfinite(x).all():
                 raise self._diagnosis()
             recording.rows[recording.filled] = self._system.row(t, x, self.held)
             recording.accept(1, t)
@@ -159,18 +160,18 @@ class PythonLoop:
         self._window_steps += 1
         if self._window_steps < _WINDOW or self.fixed_step:
             return
-        duration, mean_step = self._schedule.duration, (self.t - self._window_start) / _WINDOW
+        mean_step = (self.t - self._window_start) / _WINDOW
         self._window_steps, self._window_start = 0, self.t
         self._recording.accept(0, self.t)
-        is_slow = mean_step < 0.05 * self._longest and duration - self.t > _STIFF_IF_STEPS_LEFT * mean_step
-        if (
-            is_slow
-            and not self.is_stiff
-            and accuracy.is_stiff(lambda x: self._rate(self.t, x), self.x, mean_step)
-        ):
-            self.is_stiff = True
-        elif accuracy.is_stuck(mean_step, self._longest, duration, _MOST_STEPS):
+        pace = (
+            Pace.FINE
+            if self._is_sliding
+            else self.watch.judge(self._rate, self.t, self.x, self.held, mean_step)
+        )
+        if pace is Pace.STUCK:
             raise self._diagnosis()
+        self._is_sliding = pace is Pace.CHATTERING
+        self.is_stiff = self.is_stiff or pace is Pace.STIFF
 
     def _diagnosis(self, fault: FaultError | None = None) -> FaultError:
         with contextlib.suppress(FaultError):

@@ -33,7 +33,7 @@ class Recording:
         self.width = int(self._ends[-1]) if self.columns else 0
         spacing = dt or _default_spacing(model, duration)
         _check_memory(duration, spacing, self.width)
-        self.times: Array = np.arange(max(1, math.ceil(duration / spacing - 1e-6)) + 1) * spacing
+        self.times: Array = np.arange(max(1, math.ceil(duration / spacing - 1e-6)) + 1, dtype=float) * spacing
         self.times[-1] = duration
         self.rows = np.empty((len(self.times), self.width))
         self.filled = 0
@@ -113,5 +113,6 @@ def _check_memory(duration: float, spacing: float, width: int) -> None:
         raise ValueError(
             f"the output is too large for memory: duration={duration:g} at dt={spacing:g} needs "
             f"{needed / 2**30:.3g} GiB, and the limit is {limit / 2**30:.3g} GiB; "
-            f"pass dt={2 * duration * (width + 1) * 8 / limit:.2g} or more, record fewer signals with signals=['theta'], or shorten the run"
+            f"pass dt={2 * duration * (width + 1) * 8 / limit:.2g} or more, "
+            "record fewer signals with signals=['theta'], or shorten the run"
         )

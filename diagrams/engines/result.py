@@ -62,10 +62,7 @@ class Result:
             return self._signals[name]
         if (gamma := self._inverted(name)) is None:
             raise unknown("signal", name, self._signals)
-        inverse = np.full(gamma.shape, np.nan)
-        regular = np.linalg.slogdet(gamma).sign != 0
-        inverse[regular] = np.linalg.inv(gamma[regular])
-        return inverse
+        return _inverse(gamma)
 
     def __repr__(self) -> str:
         span = f"0 to {self.t[-1]:g} s" if len(self.t) else "empty"
@@ -80,6 +77,10 @@ class Result:
 
     def averaged(self, name: str, window: float | None = None) -> Array:
         """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s."""
+        if (
+            name not in self._signals and name in self
+        ):  # the inverse of the mean, since that Γ steers the loop
+            return _inverse(self.averaged(name.removesuffix("_inverse"), window))
         values = self[name]
         if window is not None:
             return averaging.moving_average(self.t, values, arguments.number("window", window, positive=True))
@@ -125,3 +126,10 @@ class Result:
             gamma = self._signals.get(name.removesuffix("_inverse"))
             return gamma if gamma is not None and gamma.ndim == 3 else None
         return None
+
+
+def _inverse(matrices: Array) -> Array:
+    inverse = np.full(matrices.shape, np.nan)
+    regular = np.linalg.slogdet(matrices).sign != 0
+    inverse[regular] = np.linalg.inv(matrices[regular])
+    return inverse

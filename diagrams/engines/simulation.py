@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import bdsim
 import numpy as np
@@ -13,6 +15,7 @@ from ...blocks import arguments
 from ...blocks.maps import RealPlant
 from ...blocks.tracing.inspection import RANDOM
 from .. import bdsim_adapter as adapter
+from ..analysis.checks import spoilers
 from ..model import Model
 from . import accuracy
 from .failure import FaultError
@@ -48,33 +51,55 @@ def simulate(
 
     A run that diverges raises `SimulationError`. Ctrl-C ends the run with a warning and returns it so far.
     """
-    duration = arguments.number("duration", duration, positive=True)
-    dt = None if dt is None else arguments.number("dt", dt, positive=True)
-    if engine not in ENGINES:
-        raise ValueError(f"engine={arguments.show(engine)} is unknown; use 'auto', 'bdsim' or 'compiled'")
+    settings = Settings.checked(duration, dt, engine, signals, tolerance)
+    return run_diagram(diagram, settings, lambda text: warnings.warn(text, stacklevel=4), progress)
+
+
+class Settings(NamedTuple):
+    """The arguments of `simulate`."""
+
+    duration: float
+    dt: float | None
+    engine: str
+    signals: Sequence[str] | None
+    tolerance: float | None
+
+    @staticmethod
+    def checked(duration: Any, dt: Any, engine: Any, signals: Any, tolerance: Any) -> Settings:
+        """Return the settings, or say which is wrong."""
+        if engine not in ENGINES:
+            raise ValueError(f"engine={arguments.show(engine)} is unknown; use 'auto', 'bdsim' or 'compiled'")
+        if (
+            tolerance is not None
+            and not 1e-12 <= (tolerance := arguments.number("tolerance", tolerance)) <= 1e-2
+        ):
+            raise ValueError(f"tolerance={tolerance:g} is out of range; use a value from 1e-12 to 1e-2")
+        dt = None if dt is None else arguments.number("dt", dt, positive=True)
+        return Settings(arguments.number("duration", duration, positive=True), dt, engine, signals, tolerance)
+
+
+def run_diagram(
+    diagram: bdsim.BlockDiagram, settings: Settings, warn: Callable[[str], None], progress: bool = False
+) -> Result:
+    """Do the work of `simulate`, and pass its warnings to `warn`."""
     model = Model(diagram)
     _check_closed(model)
-    if tolerance is None:
-        tolerance = accuracy.default_tolerance(model)
-    elif not 1e-12 <= (tolerance := arguments.number("tolerance", tolerance)) <= 1e-2:
-        raise ValueError(f"tolerance={tolerance:g} is out of range; use a value from 1e-12 to 1e-2")
-    recording = Recording(model, duration, dt, signals, progress)
-    used = "bdsim" if engine == "bdsim" else "compiled"
+    recording = Recording(model, settings.duration, settings.dt, settings.signals, progress)
+    tolerance = settings.tolerance or accuracy.default_tolerance(model)
+    used = settings.engine
     try:
         with np.errstate(all="ignore"):
-            used, run, remarks = _prepare(model, Schedule(model, duration), recording, engine, tolerance)
-            for remark in remarks:
-                warnings.warn(remark, stacklevel=2)
-            run()
+            schedule = Schedule(model, settings.duration)
+            used, run, remarks = _prepare(model, schedule, recording, settings.engine, tolerance)
+            for remark in itertools.chain(remarks, run()):
+                warn(remark)
     except FaultError as fault:
         raise fault.as_error(recording.result(used)) from fault.cause
     except KeyboardInterrupt:
         if not recording.filled:
             raise
         reached = recording.times[recording.filled - 1]
-        warnings.warn(
-            f"interrupted at t = {reached:g} s of {duration:g} s; the result ends there", stacklevel=2
-        )
+        warn(f"interrupted at t = {reached:g} s of {settings.duration:g} s; the result ends there")
     finally:
         recording.close()
     with model.blaming():
@@ -96,13 +121,15 @@ def _check_closed(model: Model) -> None:
 
 def _prepare(
     model: Model, schedule: Schedule, recording: Recording, engine: str, tolerance: float
-) -> tuple[str, Callable[[], None], list[str]]:
+) -> tuple[str, Callable[[], Iterator[str]], list[str]]:
     """Return the name of the engine that will run, its loop, and the warnings for the user."""
     remarks = [
         f"the STOP block {block.name!r} is ignored: simulate always runs for the whole duration"
         for block in model.sinks
         if block.type == "stop"
     ]
+    if findings := spoilers(model):
+        remarks.append(f"this design will spoil the result. {' '.join(map(str, findings))}")
     impure = impurities(model)
     trace, complaint = (None, None) if engine == "bdsim" else _try_tracing(model, schedule, impure)
     if complaint and engine == "compiled":
@@ -116,10 +143,11 @@ def _prepare(
         complaint += f". Error control is off, and the step is fixed at {step:.3g} s"
     remarks += [complaint] if complaint else []
 
-    def run() -> None:
+    def run() -> Iterator[str]:
         fast = TracedLoop(trace, schedule, recording, tolerance) if trace and not trace.calls else None
         if fast:
             fast.run()
+            yield from fast.watch.remarks
             if fast.t >= schedule.duration:
                 return
         columns = recording.columns
@@ -129,6 +157,7 @@ def _prepare(
         if fast:
             loop.t, loop.x, loop.held, loop.is_stiff = fast.t, fast.x, fast.held, True
         loop.run()
+        yield from loop.watch.remarks
 
     return "compiled" if trace else "bdsim", run, remarks
 

@@ -21,6 +21,9 @@ RATE, ROW, NEXT_STOP, AFTER_STEP = range(4)
 TIME, LENGTH, FAILED, STATE = range(4)
 """The layout of the carry: t, the next step's length, a flag, then x, held, dx/dt and the recent size of x."""
 
+LONGEST, TOLERANCE = 1, 3
+"""Places in the limits."""
+
 BATCH = 500
 """Steps between returns to Python, which shows progress, heeds Ctrl-C and watches the pace."""
 
@@ -31,7 +34,7 @@ _INLINE_UP_TO = 1500
 class Stepper:
     """step(carry, constants, limits) → (carry, piece) and sample(t, piece, constants) → row.
 
-    `limits` is (duration, longest step, shortest step, tolerance).
+    `limits` is (duration, longest step, shortest step, tolerance, error floors).
     A piece is (end, start, length, held, polynomial).
     """
 
@@ -62,10 +65,10 @@ class Stepper:
 
     def _build_step(self) -> Any:
         n = self._states
-        carry, limits = casadi.MX.sym("carry", STATE + 3 * n + self._held), casadi.MX.sym("limits", 4)
+        carry, limits = casadi.MX.sym("carry", STATE + 3 * n + self._held), casadi.MX.sym("limits", 4 + n)
         ends = [0, 1, 2, STATE, STATE + n, *(STATE + k * n + self._held for k in (1, 2, 3))]
         t, proposed, failed, x, held, slope, size = casadi.vertsplit(carry, ends)
-        duration, longest, shortest, tolerance = casadi.vertsplit(limits)
+        duration, longest, shortest, tolerance, floors = casadi.vertsplit(limits, [0, 1, 2, 3, 4, 4 + n])
         stop = self._call(NEXT_STOP, t, x, held) if self._has_jumps else duration
         arrives = t + 1.01 * proposed >= stop
         h = casadi.if_else(arrives, stop - t, proposed)
@@ -93,7 +96,7 @@ class Stepper:
         stages.append(rate(1, x_new))
         slope_new = stages[-1]
         size_new = casadi.fmax(accuracy.FORGETTING * size, accuracy.size(x_new, change, casadi))
-        allowed = accuracy.allowed_error(tolerance, size_new, x_new, casadi)
+        allowed = accuracy.allowed_error(tolerance, size_new, x_new, floors, casadi)
         gaps = blend(DOP853.E5), change + blend(DOP853.E3[:-1] - DOP853.B)
         fifth, third = (casadi.sumsqr(gap / allowed) for gap in gaps)
         error = fifth / casadi.sqrt((fifth + 0.01 * third) * max(n, 1) + 1e-300)

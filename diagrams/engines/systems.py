@@ -104,7 +104,7 @@ class Evaluator:
         for call in reversed(trace.calls):
             if needed.intersection(range(call.results.start, call.results.stop)):
                 self._calls.insert(0, call)
-                needed |= trace.tape.variables_in(flatten(call.point.u))
+                needed |= trace.tape.variables_in(flatten([call.point.u, call.point.x]))
         self._model = trace.model
         self._x = slice(2, 2 + len(trace.x))
         self._held = slice(self._x.stop, self._x.stop + len(trace.held))

@@ -41,9 +41,10 @@ def impurities(model: Model) -> dict[Block, str]:
 
 
 class Trace:
-    """Every signal of a model as a function of the variables [t, previous t, x, held, inputs, results of calls].
+    """Every signal of a model as a function of the variables [t, t_before, x, held, inputs, starting, calls].
 
-    x and held are the continuous and the sampled states, and inputs are those of an open diagram.
+    x and held are the continuous and the sampled states, and inputs are those of an open diagram. With
+    `update="next_state"`, a true `starting` makes each block with an `initial` method start from its inputs.
 
     ports    the value of each output
     updates  by block: dx/dt, or the next value of a sampled state. With `update="next_state"`, a
@@ -89,7 +90,15 @@ class Trace:
 
     def _methods(self, block: Block) -> list[str]:
         update = self._update if hasattr(block, self._update) else "deriv"
-        return [update if name == "deriv" else name for name in inspection.methods(block)]
+        names = [update if name == "deriv" else name for name in inspection.methods(block)]
+        return (
+            [*names, "first_state"] if update == "next_state" and getattr(block, "initial", None) else names
+        )
+
+    def _start_from_inputs(self, block: Block) -> None:
+        if "first_state" in self._methods(block):
+            first = self._evaluate(block, "first_state", self.inputs_of(block))
+            self.states[block] = np.where(self.starting[0] > 0.5, first, self.states[block])
 
     def _record(self) -> None:
         model, tape = self.model, Tape()
@@ -98,19 +107,26 @@ class Trace:
         self.x = tape.variables(len(model.start_vector(model.continuous)))
         self.held = tape.variables(len(model.start_vector(model.sampled)))
         self.inputs = tape.variables(model.external.nout if model.external else 0)
+        self.starting = tape.variables(int(self._update == "next_state"))
         self.states = model.states(self.x, self.held)
         self.ports: dict[adapter.PortOf, Any] = {}
         self.updates: dict[Block, Any] = {}
         self._results: list[tuple[Block, str, Point, Any]] = []
         adapter.share_states(model.diagram, self.states)
         for block in model.order:
-            # A block without feedthrough comes before its sources, and must not be reading them.
-            inputs = self.inputs_of(block) if adapter.has_feedthrough(block) else block.inport_values
+            inputs = (
+                block.inport_values
+            )  # without feedthrough it comes before its sources, and does not read them
+            if adapter.has_feedthrough(block):
+                inputs = self.inputs_of(block)
+                self._start_from_inputs(block)
             outputs = self.inputs if block is model.external else self._evaluate(block, "output", inputs)
             for port, value in enumerate(outputs):
                 is_single = isinstance(value, np.ndarray) and value.shape == (1,)
                 self.ports[block, port] = value[0] if is_single else value  # as on bdsim's wires
         for block in (*model.continuous, *model.sampled):
+            if not adapter.has_feedthrough(block):
+                self._start_from_inputs(block)
             update = self._evaluate(block, self._methods(block)[1], self.inputs_of(block))
             self.updates[block] = wrap(np.array(flatten(update), dtype=object))
         adapter.share_states(model.diagram, model.start)

@@ -14,14 +14,16 @@ from ...blocks.tracing.bdsim_rules import integrator_state
 from ...blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Traced
 from .. import bdsim_adapter as adapter
 from . import accuracy, native
-from .failure import FaultError, diagnose
+from .failure import FaultError, diagnose, has_run_away
+from .pace import Pace, Watch
 from .recording import Recording
 from .schedule import Schedule
-from .stepper import BATCH, FAILED, LENGTH, RATE, ROW, STATE, TIME, Stepper, stepper_for
+from .stepper import BATCH, FAILED, LENGTH, LONGEST, RATE, ROW, STATE, TIME, TOLERANCE, Stepper, stepper_for
 from .trace import Trace
 
 _MOST_STEPS = 1e10
 _STIFF_IF_STEPS_LEFT = 2e6
+_NO_CONTROL = 1e100
 
 # Rough costs, which only decide when to compile. The result does not depend on that.
 _SECONDS_TO_INTERPRET = 2e-9
@@ -53,7 +55,14 @@ class TracedLoop:
         )
         self._stepper = stepper_for(self._traced.structure, len(trace.x), len(trace.held), has_jumps)
         self._longest = accuracy.longest_step(model.tones, schedule.duration)
-        self._limits = np.array([schedule.duration, self._longest, schedule.resolution, tolerance])
+        self._tolerance = tolerance
+        # Another solver can take over from a stiff run, unless it would miss the resets.
+        self.watch = Watch(
+            model, schedule.duration, _MOST_STEPS, np.inf if has_resets(trace) else _STIFF_IF_STEPS_LEFT
+        )
+        self._limits = np.array(
+            [schedule.duration, self._longest, schedule.resolution, tolerance, *accuracy.error_floors(model)]
+        )
         x, held = model.start_vector(model.continuous), model.start_vector(model.sampled)
         slope = self._traced(np.concatenate([[0, 0], x, held]))[RATE]
         self._carry = np.concatenate([[0, 1e-3 * self._longest, 0], x, held, slope, np.zeros_like(x)])
@@ -68,10 +77,16 @@ class TracedLoop:
     def run(self) -> None:
         """Fill the recording. A block that fails raises `FaultError`."""
         stepper, recording, duration = self._stepper, self._recording, self._schedule.duration
-        recording.rows[0] = self._evaluate(self.x)[ROW]
+        recording.rows[0] = self._evaluate(self.t, self.x)[ROW]
         recording.accept(1, 0.0)
-        batch = (_Compiled if stepper.native else _Interpreted)(stepper, self._traced.constants, self._limits)
+        batch: Any = None
+        steps_left = 0.0
         while self.t < duration:
+            if stepper.native is None and _compiling_pays(stepper, steps_left, len(recording.due(duration))):
+                stepper.native = _compile(stepper) or False
+            kind = _Compiled if stepper.native else _Interpreted
+            if not isinstance(batch, kind):
+                batch = kind(stepper, self._traced.constants, self._limits)
             begin = self.t
             count = batch(
                 self._carry, recording.times[recording.filled :], recording.rows[recording.filled :]
@@ -79,24 +94,25 @@ class TracedLoop:
             try:
                 recording.accept(count, self.t)
             except FaultError:
-                if np.all(np.abs(self.x) < 1e100):
+                if not has_run_away(self.x):
                     raise
-                self._carry[FAILED] = 1  # an output overflowed because a state ran away
-            mean_step = (self.t - begin) / BATCH
+                self._carry[FAILED] = 1
             if self._carry[FAILED]:
                 raise self._diagnosis()
-            if self.t < duration:
-                steps_left = (duration - self.t) / max(mean_step, 1e-300)
-                if steps_left > _STIFF_IF_STEPS_LEFT and self._is_stiff(mean_step):
-                    return
-                if accuracy.is_stuck(mean_step, self._longest, duration, _MOST_STEPS):
-                    raise self._diagnosis()
-                if stepper.native is None and _compiling_pays(
-                    stepper, steps_left, len(recording.times) - recording.filled
-                ):
-                    stepper.native = _compile(stepper) or False
-                    if stepper.native:
-                        batch = _Compiled(stepper, self._traced.constants, self._limits)
+            if self.t >= duration:
+                return
+            mean_step = (self.t - begin) / BATCH
+            steps_left = (duration - self.t) / max(mean_step, 1e-300)
+            pace = Pace.FINE if self._limits[TOLERANCE] == _NO_CONTROL else self._judge(mean_step)
+            if pace is Pace.STIFF:
+                return
+            if pace is Pace.STUCK:
+                raise self._diagnosis()
+            self._limits[[LONGEST, TOLERANCE]] = self._longest, self._tolerance
+            if pace is Pace.CHATTERING:
+                self._limits[[LONGEST, TOLERANCE]] = self.watch.sliding_step, _NO_CONTROL
+                self._carry[LENGTH] = self.watch.sliding_step
+                steps_left = (duration - self.t) / self.watch.sliding_step
 
     def _after_step(self) -> list[Any]:
         trace, model = self._trace, self._trace.model
@@ -113,17 +129,14 @@ class TracedLoop:
             ]
         return states
 
-    def _is_stiff(self, mean_step: float) -> bool:
-        if not len(self.x) or has_resets(self._trace) or mean_step > 0.05 * self._longest:
-            return False
-        step = min(mean_step, self._carry[LENGTH])
-        return accuracy.is_stiff(lambda x: self._evaluate(x)[RATE], self.x, step)
+    def _judge(self, mean_step: float) -> Pace:
+        return self.watch.judge(lambda t, x: self._evaluate(t, x)[RATE], self.t, self.x, self.held, mean_step)
 
-    def _evaluate(self, x: Array) -> list[Array]:
-        return self._traced(np.concatenate([[self.t, self.t], x, self.held]))
+    def _evaluate(self, t: float, x: Array) -> list[Array]:
+        return self._traced(np.concatenate([[t, t], x, self.held]))
 
     def _diagnosis(self) -> FaultError:
-        self._recording.end_early(self.t, self._evaluate(self.x)[ROW])
+        self._recording.end_early(self.t, self._evaluate(self.t, self.x)[ROW])
         return diagnose(self._trace.model, self.t, self.x, self.held, self._schedule.resolution)
 
 
@@ -134,11 +147,12 @@ class _Interpreted:
         self._stepper = stepper
         self._steps, self._samples = map(Buffered, stepper.batched)
         self._steps.inputs[1].reshape(BATCH, -1)[:] = self._samples.inputs[2][:] = constants
-        self._steps.inputs[2].reshape(BATCH, -1)[:] = limits
+        self._limits = limits
 
     def __call__(self, carry: Array, times: Array, rows: Array) -> int:
         steps, samples = self._steps, self._samples
         steps.inputs[0][:] = carry
+        steps.inputs[2].reshape(BATCH, -1)[:] = self._limits
         steps.run()
         carry[:] = steps.outputs[0][-len(carry) :]
         pieces = steps.outputs[1].reshape(BATCH, -1)
@@ -187,8 +201,10 @@ def _seconds_to_interpret(stepper: Stepper, steps: float, samples: float) -> flo
 
 def _compiling_pays(stepper: Stepper, steps_left: float, samples_left: float) -> bool:
     size = stepper.step.n_instructions() + stepper.row_size + (0 if stepper.is_inlined else stepper.rate_size)
-    saved = stepper.seconds_interpreted + _seconds_to_interpret(stepper, steps_left, samples_left)
-    return _EXPECTED_RUNS * saved > 0.3 + _SECONDS_TO_COMPILE * size
+    saved = stepper.seconds_interpreted + _EXPECTED_RUNS * _seconds_to_interpret(
+        stepper, steps_left, samples_left
+    )
+    return saved > 0.3 + _SECONDS_TO_COMPILE * size
 
 
 def _compile(stepper: Stepper) -> Any:
