@@ -11,6 +11,8 @@ from ..model import Model
 
 PROBING_TOLERANCE = 2e-6
 """A probing loop takes many thousands of steps, whose errors mostly cancel over each period."""
+CRUISING_TOLERANCE = 1e-5
+"""They cancel better still under the traced stepper, once a smooth loop's steps have found a steady length."""
 TOLERANCE = 1e-9
 ROUNDING = 1e-13
 ABSOLUTE = 1e-13

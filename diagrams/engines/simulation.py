@@ -85,12 +85,11 @@ def run_diagram(
     model = Model(diagram)
     _check_closed(model)
     recording = Recording(model, settings.duration, settings.dt, settings.signals, progress)
-    tolerance = settings.tolerance or accuracy.default_tolerance(model)
     used = settings.engine
     try:
         with np.errstate(all="ignore"):
             schedule = Schedule(model, settings.duration)
-            used, run, remarks = _prepare(model, schedule, recording, settings.engine, tolerance)
+            used, run, remarks = _prepare(model, schedule, recording, settings.engine, settings.tolerance)
             for remark in itertools.chain(remarks, run()):
                 warn(remark)
     except FaultError as fault:
@@ -120,7 +119,7 @@ def _check_closed(model: Model) -> None:
 
 
 def _prepare(
-    model: Model, schedule: Schedule, recording: Recording, engine: str, tolerance: float
+    model: Model, schedule: Schedule, recording: Recording, engine: str, tolerance: float | None
 ) -> tuple[str, Callable[[], Iterator[str]], list[str]]:
     """Return the name of the engine that will run, its loop, and the warnings for the user."""
     remarks = [
@@ -152,7 +151,7 @@ def _prepare(
                 return
         columns = recording.columns
         system = TracedSystem(trace, columns) if trace else BdsimSystem(model, columns, schedule.declared)
-        loop = PythonLoop(model, system, schedule, recording, tolerance)
+        loop = PythonLoop(model, system, schedule, recording, tolerance or accuracy.default_tolerance(model))
         loop.fixed_step = step
         if fast:
             loop.t, loop.x, loop.held, loop.is_stiff = fast.t, fast.x, fast.held, True

@@ -5,11 +5,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from bdseek import diagrams
-from bdseek.diagrams.engines import native, stepper
+from bdseek import blocks, diagrams
+from bdseek.diagrams.engines import native, stepper, vectorising
 from support import paper_gradient, paper_newton
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -35,6 +36,22 @@ def test_same_bits_with_and_without_a_working_compiler(cache, monkeypatch, compi
     monkeypatch.setenv("CC", compiler)
     stepper.stepper_for.cache_clear()
     interpreted = diagrams.simulate(paper_newton(), 600, engine="compiled")
+    for name in compiled:
+        assert_array_equal(interpreted[name], compiled[name])
+
+
+@needs_compiler
+@pytest.mark.parametrize("most_operations", [0, 1500])
+def test_same_bits_with_clocks_and_limits(cache, monkeypatch, most_operations):
+    monkeypatch.setattr(stepper, "_INLINE_UP_TO", most_operations)
+    monkeypatch.setattr(vectorising, "_MOST_OPERATIONS", most_operations)
+    plant = diagrams.series(lambda theta: np.cosh(theta - 1).sum() ** 1.5, blocks.Noise(0.01, period=0.05))
+    scheme = diagrams.classic(plant, theta0=[0, 0], amplitude=0.1, gain=0.05, bounds=(-1, 0.5))
+    compiled = diagrams.simulate(scheme, 600)
+    assert list(cache.iterdir())
+    monkeypatch.setenv("CC", "")
+    stepper.stepper_for.cache_clear()
+    interpreted = diagrams.simulate(scheme, 600)
     for name in compiled:
         assert_array_equal(interpreted[name], compiled[name])
 
