@@ -15,8 +15,8 @@ from .symbols import Tape, UntraceableError, wrap
 
 HIDDEN_STATE = "it keeps hidden state, such as a counter, a log or a cache; keep state in a Dynamic block's x"
 RANDOM = (
-    "it gives different answers for the same input, as random draws do; "
-    "add noise with a seeded block such as blocks.Noise"
+    "it gives different answers for the same input, as random draws and counters do; "
+    "add noise with a seeded block such as blocks.Noise, and keep state in a Dynamic block's x"
 )
 
 

@@ -108,9 +108,9 @@ def compare():
     report("pathsim", f"PathSim, RK4, {steps} steps a second", *timed(rivals.with_pathsim, steps))
     for tolerance in (2e-6, 1e-6, 5e-7):  # the first is its default
         taken, values = timed(with_bdseek, diagram, "bdsim", tolerance)
+        report("bdsim", f"bdsim engine, tolerance {tolerance:.0e}", taken, values)
         if error(values) <= error(ours):
             break
-    report("bdsim", f"bdsim engine, tolerance {tolerance:.0e}", taken, values)
     return seconds
 
 
