@@ -15,6 +15,7 @@ from .failure import growth
 
 Rate = Callable[[float, Array], Array]
 _PATIENCE = 5
+_SWITCH_PATIENCE = 40
 
 
 class Pace(enum.Enum):
@@ -35,7 +36,7 @@ class Watch:
         self._longest = accuracy.longest_step(model.tones, duration)
         self.sliding_step = 1e-3 * self._longest
         self.has_stiff_solver = False
-        self._crawls = 0
+        self._crawls = self._switches = 0
         self.remarks: list[str] = []
 
     def judge(self, rate: Rate, t: float, x: Array, held: Array, mean_step: float) -> Pace:
@@ -45,6 +46,10 @@ class Watch:
             return Pace.FINE
         is_tiny = mean_step < self.sliding_step
         if is_tiny and (switching := _switching(rate, t, x, mean_step)).any():
+            self._switches += 1
+            # A steep but smooth law looks like a switch, and error control often gets through it soon enough.
+            if self._switches <= _SWITCH_PATIENCE and mean_step > 0.01 * self.sliding_step:
+                return Pace.FINE
             self._remark_on_chatter(t, self._model.states(switching, held))
             return Pace.CHATTERING
         is_long = self._duration - t > self._stiff_steps * mean_step

@@ -29,7 +29,7 @@ LONGEST, TOLERANCE = 1, 3
 BATCH = 500
 """Steps between returns to Python, which shows progress, heeds Ctrl-C and watches the pace."""
 
-_INLINE_UP_TO = 1500
+_INLINE_UP_TO = 300
 """Operations in a rate function. Past it, 15 copies would take longer to build and compile than they save."""
 
 _SMOOTH = {

@@ -179,3 +179,13 @@ def test_both_engines_agree():
 def test_a_wish_that_cannot_be_met_names_the_number_to_change(changes, words):
     with pytest.raises(ValueError, match=words):
         diagrams.full_newton(None, **{"theta0": [2.5, 3], "max_rate": MAX_RATE, "rate": RATE, **changes})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_violent_start_is_not_taken_for_chatter():
+    random = np.random.default_rng(0)
+    for _ in range(60):
+        turn = np.linalg.qr(random.normal(size=(2, 2))).Q
+        plant = blocks.QuadraticMap(turn @ np.diag([1e6, 1e9]) @ turn.T, [0, 0])
+        scheme = diagrams.full_newton(plant, theta0=random.normal(size=2), max_rate=1.5, rate=0.01)
+        assert abs(diagrams.simulate(scheme, 20, signals=["theta_rate"])["theta_rate"]).max() <= 1.5
