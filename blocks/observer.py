@@ -14,8 +14,8 @@ from .triangular import congruence, gram, lower_inverse, packed, times_lower, un
 
 # Gains, as fractions of the one that each is named after.
 _LEVEL_PER_SLOWEST_PROBE = 2 / 3
-_QUADRATURE_PER_GRADIENT = 0.25
-_WARM_UP_PER_GRADIENT = 1 / 8
+_QUADRATURE_PER_GRADIENT = 0.35
+_WARM_UP_PER_GRADIENT = 0.09
 _NOISE_GROWTH_PER_HESSIAN = 0.5
 _SLOWEST_PER_HESSIAN = 1 / 60
 

@@ -67,10 +67,10 @@ def design_full_newton(
     gap = smallest_gap(omega, dt=dt)
     omega_H = min(0.2 * gap, 30 * rate)
     # Γ must grow more slowly than the fit's errors die, or θ wanders along flat directions.
-    omega_r = min(0.8 * omega_H, 12 * rate)
+    omega_r = min(0.6 * omega_H, 12 * rate)
     if delay:
         omega_r = min(omega_r, 0.2 / delay)
-    return NewtonDesign(omega, speed, min(0.6 * gap, 100 * rate), omega_H, omega_r)
+    return NewtonDesign(omega, speed, min(0.48 * gap, 100 * rate), omega_H, omega_r)
 
 
 def default_gamma0(max_rate: Array) -> Array:
