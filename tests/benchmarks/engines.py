@@ -66,7 +66,7 @@ def python(*arguments, **environment):
 
 
 def first_call(**environment):
-    return np.median([float(python("-c", FIRST_CALL, **environment)) for _ in range(7)])
+    return np.median([float(python("-c", FIRST_CALL, **environment)) for _ in range(3)])
 
 
 def row(*cells):
@@ -92,19 +92,19 @@ def compare():
 
     table("600 s of the Newton example", "Time", "Error")
     ours = with_bdseek(diagram, "compiled")
-    report("first", "compiled engine, first call, no C compiler", first_call(CC=""), ours)
+    rtol = 3e-6
+    while error(theirs := rivals.with_solve_ivp(rtol)) > error(ours):
+        rtol /= 1.2
+    # In turns, because a shared machine's speed drifts.
+    first, scipy = np.median(
+        [(first_call(CC=""), timed(rivals.with_solve_ivp, rtol)[0]) for _ in range(5)], axis=0
+    )
+    report("first", "compiled engine, first call, no C compiler", first, ours)
     report("compiling", "compiled engine, first call, compiling C", first_call(), ours)
     report("repeat", "compiled engine, repeat call", *timed(with_bdseek, diagram, "compiled", repeats=20))
     steps = next(count for count in range(100, 1000, 2) if error(rivals.with_c(count)) <= error(ours))
     report("c", f"hand-written C, RK4, {steps} steps a second", *timed(rivals.with_c, steps, repeats=20))
-    for rtol in np.geomspace(1e-5, 1e-9, 13):
-        if error(rivals.with_solve_ivp(rtol)) <= error(ours):
-            break
-    report(
-        "scipy",
-        f"NumPy and `solve_ivp`, DOP853, rtol {rtol:.1e}",
-        *timed(rivals.with_solve_ivp, rtol, repeats=3),
-    )
+    report("scipy", f"NumPy and `solve_ivp`, DOP853, rtol {rtol:.1e}", scipy, theirs)
     report("pathsim", f"PathSim, RK4, {steps} steps a second", *timed(rivals.with_pathsim, steps))
     for tolerance in (2e-6, 1e-6, 5e-7):  # the first is its default
         taken, values = timed(with_bdseek, diagram, "bdsim", tolerance)
