@@ -143,6 +143,11 @@ class Diagram(adapter.QuietDiagram):
 def _check_link(source: adapter.PortOf, target: adapter.PortOf, driver: adapter.PortOf | None) -> None:
     if driver is not None:
         raise doubly_driven(target, driver, source)
+    check_declared_size(source, target)
+
+
+def check_declared_size(source: adapter.PortOf, target: adapter.PortOf) -> None:
+    """Refuse a wire whose two ports declare different sizes."""
     if isinstance(source[0], Part):
         shape = source[0].output_shapes[source[1]]
         if shape is not None and -1 not in shape:

@@ -18,7 +18,7 @@ from ..blocks.base import Dynamic, Static, describe
 from ..blocks.tracing.functions import flatten
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
-from .diagram import Tap, check_size, doubly_driven
+from .diagram import Tap, check_declared_size, check_size, doubly_driven
 from .ports import port_text
 from .structure import copy_diagram
 
@@ -81,6 +81,12 @@ class Model:
             if block.type == "outport"
             for port in range(block.nin)
         ]
+        for (
+            block,
+            sources,
+        ) in self.sources.items():  # first, as a wrong block may also close an algebraic loop
+            for port, source in enumerate(sources):
+                check_declared_size(source, (block, port))
         self.order = self._evaluation_order()
         self.diagram = self._flat_diagram()
         self.continuous = [block for block in self.blocks.values() if block.nstates]

@@ -71,6 +71,8 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: 1.0 / x,
     "positive": lambda x: x,
     "conjugate": lambda x: x,
+    "real": lambda x: x,  # these two are ufuncs inside NumPy from 2.5 on
+    "imag": lambda x: 0.0,
     "cbrt": lambda x: np.sign(x) * abs(x) ** (1 / 3),
     "exp2": lambda x: 2.0**x,
     "log2": lambda x: np.log(x) / math.log(2),

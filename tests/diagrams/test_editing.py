@@ -124,3 +124,8 @@ def test_edits_of_a_plain_compiled_bdsim_diagram():
 def test_an_edit_that_does_not_fit_is_refused(edit, message):
     with pytest.raises(ValueError, match=message):
         edit(paper_newton())
+
+
+def test_a_misfit_is_named_before_the_loop_that_it_would_close():
+    with pytest.raises(ValueError, match="riccati.J_h gives a number, but phase.gamma takes a 2×2 matrix"):
+        diagrams.swap(paper_newton(), "riccati", blocks.Washout(1.0))
