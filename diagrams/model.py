@@ -81,12 +81,6 @@ class Model:
             if block.type == "outport"
             for port in range(block.nin)
         ]
-        for (
-            block,
-            sources,
-        ) in self.sources.items():  # first, as a wrong block may also close an algebraic loop
-            for port, source in enumerate(sources):
-                check_declared_size(source, (block, port))
         self.order = self._evaluation_order()
         self.diagram = self._flat_diagram()
         self.continuous = [block for block in self.blocks.values() if block.nstates]
@@ -188,6 +182,10 @@ class Model:
         try:
             return list(nx.topological_sort(needs))
         except nx.NetworkXUnfeasible:
+            # A block that does not fit is the likelier mistake.
+            for block, sources in self.sources.items():
+                for port, source in enumerate(sources):
+                    check_declared_size(source, (block, port))
             raise _algebraic_loop([block for block, _ in nx.find_cycle(needs)]) from None
 
     def _flat_diagram(self) -> adapter.QuietDiagram:
