@@ -128,8 +128,10 @@ def ratios(seconds):
     with tempfile.TemporaryDirectory() as out:
         paper, _ = timed(python, Path(sys.executable).with_name("bdseek"), "paper", "--out", out, repeats=3)
     bare, _ = timed(python, "-c", "import bdsim", repeats=3)
-    turns = [[timed(diagrams.simulate, example(), k * DURATION)[0] for k in (1, 10)] for _ in range(15)]
-    short, long = np.median(turns, axis=0)
+    diagram, short, long = example(), 0.0, 0.0
+    for _ in range(15):  # in turns and for equally long, so that both meet the same drift
+        short += np.mean([timed(diagrams.simulate, diagram, DURATION)[0] for _ in range(10)])
+        long += timed(diagrams.simulate, diagram, 10 * DURATION)[0]
     table("Ratio", "Measured", "Aim")
     row("bdsim engine to first call, no C compiler", f"{seconds['bdsim'] / seconds['first']:.0f}", "≥ 200")
     row("`solve_ivp` to first call, no C compiler", f"{seconds['scipy'] / seconds['first']:.0f}", "≥ 30")
