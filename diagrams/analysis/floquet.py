@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...blocks.arguments import Array
-from .forward_path import jacobian
+from ..slopes import jacobian
 from .loops import Loop
 from .period_map import Period, PeriodMap
 

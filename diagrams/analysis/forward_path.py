@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from itertools import permutations
 from typing import Any
 
@@ -18,6 +18,7 @@ from ...blocks.filters import LowPass, Washout
 from ...blocks.measurement import Noise, Quantiser
 from ...blocks.switches import Hold
 from .. import bdsim_adapter as adapter
+from ..slopes import jacobian
 from .loops import Loop, is_plant
 
 _HORIZONS = 10.0 ** np.arange(7)
@@ -162,13 +163,6 @@ class ForwardPath:
                 break
             last = size
         return False
-
-
-def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """Return the derivative by forward differences."""
-    here = function(point)
-    nudges = np.diag(1e-6 * np.abs(point) + 1e-7)
-    return np.array([(function(point + nudge) - here) / nudge.sum() for nudge in nudges]).T
 
 
 def find_washouts(loop: Loop, unknown: Collection[Block] = ()) -> dict[Block, float]:

@@ -16,7 +16,7 @@ from ..engines import native
 from ..engines.failure import FaultError
 from ..engines.systems import Evaluator
 from ..engines.trace import Trace
-from .forward_path import jacobian
+from ..slopes import jacobian
 from .loops import Loop
 
 STEPS_PER_CYCLE = 12

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...blocks.arguments import Array
 from ..model import Model
+from ..slopes import fastest_decay, state_matrix
 from . import accuracy
 from .failure import growth
 
@@ -86,7 +87,5 @@ def _switching(rate: Rate, t: float, x: Array, step: float) -> Any:
 
 def _is_stiff(rate: Rate, t: float, x: Array, step: float) -> bool:
     """Say whether a fast stable mode, and not accuracy, limits an explicit method to this step."""
-    here = rate(t, x)
-    nudges = np.diag(1e-7 * np.abs(x) + 1e-10)
-    jacobian = np.array([(rate(t, x + nudge) - here) / nudge.sum() for nudge in nudges])
-    return bool(np.isfinite(jacobian).all() and -np.linalg.eigvals(jacobian).real.min() * step > 2)
+    matrix = state_matrix(lambda state: rate(t, state), x)
+    return bool(np.isfinite(matrix).all() and fastest_decay(matrix) * step > 2)

@@ -23,6 +23,7 @@ from ..engines.failure import FaultError
 from ..engines.systems import Evaluator
 from ..engines.trace import Trace
 from ..model import Model
+from ..slopes import fastest_decay, state_matrix
 from ..structure import cut_plant
 
 _ENOUGH_SAMPLES = 8 * (1 - 1e-3)
@@ -129,10 +130,8 @@ class SampledModel:
 
 
 def _check_euler(block: Any, x: Array, dt: float) -> None:
-    nudges = np.diag(1e-7 * np.abs(x) + 1e-10)
-    here, *there = (np.ravel(block.deriv(0.0, block.inport_values, x + nudge)) for nudge in (0 * x, *nudges))
-    jacobian = (np.array(there) - here) / nudges.sum(axis=1, keepdims=True)
-    fastest = -np.linalg.eigvals(np.nan_to_num(jacobian)).real.min()
+    matrix = state_matrix(lambda state: np.ravel(block.deriv(0.0, block.inport_values, state)), x.copy())
+    fastest = fastest_decay(np.nan_to_num(matrix))
     if fastest * dt >= 2:
         raise ValueError(
             f"dt={dt:g} is too long for block {block.name!r}, which has a mode of {fastest:.3g} rad/s; "
@@ -149,8 +148,8 @@ def _collisions(model: Model, dt: float) -> list[str]:
 
 
 def _check_tones(model: Model, dt: float) -> None:
-    samples = _samples_per_period(model, dt)
-    faults = _collisions(model, dt)[:3]
+    samples, collisions = _samples_per_period(model, dt), _collisions(model, dt)
+    faults = collisions[:3]
     if samples < _ENOUGH_SAMPLES:
         faults.insert(
             0, f"the fastest has {samples:.3g} samples a period, and its harmonics alias with fewer than 8"
@@ -162,7 +161,7 @@ def _check_tones(model: Model, dt: float) -> None:
         f"omega={show(model.tones)} does not suit dt={dt:g}: {'; '.join(faults)}. "
         f"Use omega={planned.tolist()}, or leave omega out"
     )
-    if samples >= _FEWEST_SAMPLES and not _collisions(model, dt):
+    if samples >= _FEWEST_SAMPLES and not collisions:
         warnings.warn(message, stacklevel=5)
     else:
         raise ValueError(message)
