@@ -201,7 +201,10 @@ class Dynamic(Part, ContinuousBlock):
         """Return the flat state one `sample_time` later."""
         return self._flat(self.advance(t, self._shaped(x), *self._take(u)), "advance")
 
-    def first_state(self, t: float, u: Sequence[Any], x: Any) -> Any:
+    def _restarted(self, t: float, u: Sequence[Any], x: Any) -> Any:
+        return self.first_state(u)  # in the form that the tracer calls
+
+    def first_state(self, u: Sequence[Any]) -> Any:
         """Return the flat state at t = 0 for these inputs."""
         return self._flat(self.initial(*self._take(u)), "initial")
 
@@ -210,7 +213,7 @@ class Dynamic(Part, ContinuousBlock):
         if self.initial is not None:
             # Unwired, or a block upstream fails, which the diagram reports when it is evaluated.
             with contextlib.suppress(Exception):
-                return self.first_state(0.0, _first_inputs(self, {}), self._x0)
+                return self.first_state(_first_inputs(self, {}))
         return self._x0
 
     def _shaped(self, x: Any) -> Any:

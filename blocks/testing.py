@@ -153,11 +153,7 @@ def _state(block: Any, inputs: list[Any], x: ArrayLike | None) -> Array | None:
             raise ValueError(f"{type(block).__name__} has no state; leave x out")
         return None
     if x is None:
-        x = (
-            block.first_state(0.0, inputs, block.x0)
-            if isinstance(block, Dynamic) and block.initial
-            else block.x0
-        )
+        x = block.first_state(inputs) if isinstance(block, Dynamic) and block.initial else block.x0
     state, size = arguments.array("x", x).ravel(), block.nstates or block.ndstates
     if len(state) != size:
         raise ValueError(

@@ -235,7 +235,7 @@ class Model:
         if isinstance(block, Dynamic) and block.initial is not None:
             with self.blaming(block):
                 inputs, given = block.inport_values, block.x0
-                self.start[block] = block.first_state(0.0, inputs, given).astype(float)
+                self.start[block] = block.first_state(inputs).astype(float)
                 before, after = (flatten(block.output(0.0, inputs, x)) for x in (given, self.start[block]))
                 if not block.feedthrough and before != after:
                     raise TypeError(

@@ -186,9 +186,7 @@ class Predictor:
             if isinstance(block, Dynamic) and block.initial is not None and block not in self._path.parts:
                 if hasattr(block, "theta0"):
                     block.theta0 = optimum
-                state[parts[block]] = block.first_state(
-                    0.0, self._inputs_of(block, state), state[parts[block]]
-                )
+                state[parts[block]] = block.first_state(self._inputs_of(block, state))
         return state
 
     def _inputs_of(self, block: Block, state: Array) -> list[Any]:

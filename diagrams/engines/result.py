@@ -77,9 +77,8 @@ class Result:
 
     def averaged(self, name: str, window: float | None = None) -> Array:
         """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s."""
-        if (
-            name not in self._signals and name in self
-        ):  # the inverse of the mean, since that Γ steers the loop
+        if name not in self._signals and name in self:
+            # The inverse of the mean, since that Γ steers the loop.
             return _inverse(self.averaged(name.removesuffix("_inverse"), window))
         values = self[name]
         if window is not None:

@@ -91,13 +91,11 @@ class Trace:
     def _methods(self, block: Block) -> list[str]:
         update = self._update if hasattr(block, self._update) else "deriv"
         names = [update if name == "deriv" else name for name in inspection.methods(block)]
-        return (
-            [*names, "first_state"] if update == "next_state" and getattr(block, "initial", None) else names
-        )
+        return [*names, "_restarted"] if update == "next_state" and getattr(block, "initial", None) else names
 
     def _start_from_inputs(self, block: Block) -> None:
-        if "first_state" in self._methods(block):
-            first = self._evaluate(block, "first_state", self.inputs_of(block))
+        if "_restarted" in self._methods(block):
+            first = self._evaluate(block, "_restarted", self.inputs_of(block))
             self.states[block] = np.where(self.starting[0] > 0.5, first, self.states[block])
 
     def _record(self) -> None:
@@ -114,9 +112,8 @@ class Trace:
         self._results: list[tuple[Block, str, Point, Any]] = []
         adapter.share_states(model.diagram, self.states)
         for block in model.order:
-            inputs = (
-                block.inport_values
-            )  # without feedthrough it comes before its sources, and does not read them
+            # Without feedthrough a block comes before its sources, and does not read them.
+            inputs = block.inport_values
             if adapter.has_feedthrough(block):
                 inputs = self.inputs_of(block)
                 self._start_from_inputs(block)
