@@ -1,24 +1,26 @@
 """The parts of extremum-seeking schemes. Each is a bdsim block."""
 
-from .amplitudes import AdaptiveAmplitude, DecayingAmplitude
-from .base import Dynamic, Static
-from .compensation import LaggedPhase, PhaseLead
-from .delays import Delay, MovingAverage
-from .dither import DerivativeEstimator, Descent, Dither, DitherHessianEstimator, GradientEstimator
-from .filters import LowPass, Washout
-from .hessian import HessianEstimator, RiccatiFilter
-from .integrators import Integrator
-from .limits import PhaseGuard, RateGuard, Saturation
-from .lookup import LookupTable
-from .maps import QuadraticMap, StaticMap, TimeVaryingMap
-from .measurement import Disturbance, Noise, Quantiser
-from .modulation import Demodulator, PhaseModulator
-from .newton_step import NewtonStep, ProbeDirections, SteeredProbe
-from .observer import QuadraticObserver
-from .plants import LinearSystem, ODEPlant
-from .safe_riccati import SafeRiccatiFilter
-from .sources import SinusoidalSource
-from .switches import Hold, Reset
+from .bounded.compensation import LaggedPhase, PhaseLead
+from .bounded.hessian import HessianEstimator, RiccatiFilter
+from .bounded.integrators import Integrator
+from .bounded.modulation import Demodulator, PhaseModulator
+from .bounded.phase_guard import PhaseGuard
+from .bounded.sources import SinusoidalSource
+from .core.base import Dynamic, Static
+from .dithered.amplitudes import AdaptiveAmplitude, DecayingAmplitude
+from .dithered.dither import DerivativeEstimator, Descent, Dither, DitherHessianEstimator, GradientEstimator
+from .dithered.rate_guard import RateGuard
+from .newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from .newton.observer import QuadraticObserver
+from .newton.safe_riccati import SafeRiccatiFilter
+from .plants.lookup import LookupTable
+from .plants.maps import QuadraticMap, StaticMap, TimeVaryingMap
+from .plants.measurement import Disturbance, Noise, Quantiser
+from .plants.models import LinearSystem, ODEPlant
+from .signals.delays import Delay, MovingAverage
+from .signals.filters import LowPass, Washout
+from .signals.limits import Saturation
+from .signals.switches import Hold, Reset
 
 __all__ = [
     "AdaptiveAmplitude",

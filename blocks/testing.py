@@ -16,10 +16,10 @@ from bdsim.block import Block
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from . import arguments
-from .arguments import Array
-from .base import Dynamic, Part
-from .contract import ContractError, check_at
+from .core import arguments
+from .core.arguments import Array
+from .core.base import Dynamic, Part
+from .core.contract import ContractError, check_at
 from .tracing.inspection import Point
 
 __all__ = ["ContractError", "check_contract", "derivative", "drive", "evaluate", "period_mean"]

@@ -2,23 +2,21 @@
 
 from .analysis.checks import check
 from .analysis.findings import Finding
-from .analysis.frequencies import plan_frequencies
 from .analysis.rates import predicted_rates
-from .diagram import Diagram
 from .drawing.graph import to_graph
-from .drawing.plots import plot
 from .drawing.render import render
-from .editing import insert, swap, tune
 from .engines.failure import SimulationError
-from .engines.measures import final_error, ripple, settling_time
-from .engines.result import Result
-from .engines.simulation import simulate
-from .engines.sweeps import sweep
-from .engines.table import SweepTable
-from .realtime.c_export import export_c
+from .export.c_export import export_c
+from .probing.frequencies import plan_frequencies
 from .realtime.controller import Controller
 from .realtime.in_loop import sampled
 from .realtime.optimize import minimize
+from .results.measures import final_error, ripple, settling_time
+from .results.plots import plot
+from .results.result import Result
+from .results.table import SweepTable
+from .runs.simulation import simulate
+from .runs.sweeps import sweep
 from .schemes.classic import classic
 from .schemes.classic_newton import classic_newton
 from .schemes.derivative_seeking import derivative_seeking
@@ -26,7 +24,8 @@ from .schemes.full_newton import full_newton
 from .schemes.gradient import gradient
 from .schemes.newton import newton
 from .schemes.series import series
-from .structure import subsystem
+from .wiring.diagram import Diagram, subsystem
+from .wiring.editing import insert, swap, tune
 
 __all__ = [
     "Controller",

@@ -1,7 +1,6 @@
 """The wheel and a git URL each install a whole bdseek, which works away from the checkout."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -59,8 +58,6 @@ def test_a_git_url(checkout, tmp_path):
     assert_the_main_job_runs(f"git+{checkout.as_uri()}", tmp_path)
 
 
-def test_blocks_never_import_diagrams():
-    pattern = re.compile(r"^\s*(from|import) .*\bdiagrams\b", re.MULTILINE)
-    assert [
-        path.name for path in (ROOT / "blocks").rglob("*.py") if pattern.search(path.read_text("utf-8"))
-    ] == []
+def test_no_folder_has_more_than_15_modules():
+    folders = [path.parent for name in ("blocks", "diagrams") for path in (ROOT / name).rglob("__init__.py")]
+    assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > 15] == []

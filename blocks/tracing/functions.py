@@ -8,9 +8,11 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 
-from ..arguments import Array
 from .symbols import Tape
+
+Array = NDArray[np.float64]
 
 SYMBOLIC_LOCK = threading.RLock()
 """Held while CasADi expressions are built, which is not thread-safe. Evaluating them is."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .symbols import Symbol, SymbolArray, UntraceableError, wrap
+from .symbols import NumpyHooks, Symbol, SymbolArray, UntraceableError, wrap
 
 _RECORDED = {
     "add": "add", "subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg",
@@ -220,3 +220,6 @@ def apply_function(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any])
         return wrap(_FUNCTIONS[function](*args, **kwargs))
     arrays = [_plain(arg).view(SymbolArray) if type(arg) is Symbol else arg for arg in args]
     return wrap(function._implementation(*arrays, **kwargs))
+
+
+NumpyHooks.apply_ufunc, NumpyHooks.apply_function = apply_ufunc, apply_function

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -97,21 +97,21 @@ class Tape:
         return Symbol(self, len(self.nodes) - 1)
 
 
-class _NumpyHooks:
+class NumpyHooks:
+    """Hands NumPy's calls to the rules. Those are written in terms of symbols, so `numpy_rules` fills them in."""
+
     __slots__ = ()
+    apply_ufunc: ClassVar[Callable[..., Any]]
+    apply_function: ClassVar[Callable[..., Any]]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        from .numpy_rules import apply_ufunc
-
-        return apply_ufunc(ufunc, method, inputs, kwargs)
+        return NumpyHooks.apply_ufunc(ufunc, method, inputs, kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        from .numpy_rules import apply_function
-
-        return apply_function(function, args, kwargs)
+        return NumpyHooks.apply_function(function, args, kwargs)
 
 
-class SymbolArray(_NumpyHooks, np.ndarray):
+class SymbolArray(NumpyHooks, np.ndarray):
     """An object array of symbols and numbers, on which NumPy's functions record instead of compute."""
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
@@ -137,7 +137,7 @@ def _arithmetic(operation: str, ufunc: Any, reflected: bool = False) -> Callable
     return method
 
 
-class Symbol(_NumpyHooks):
+class Symbol(NumpyHooks):
     """One scalar of a trace."""
 
     __slots__ = ("index", "tape")

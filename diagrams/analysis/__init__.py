@@ -1,1 +1,1 @@
-"""Frequency plans, design checks and predicted rates."""
+"""Design checks and predicted rates."""

@@ -9,10 +9,10 @@ import bdsim
 import numpy as np
 from bdsim.block import Block
 
-from ...blocks.maps import RealPlant
+from ...blocks.plants.maps import RealPlant
 from ...blocks.tracing.hidden_state import is_library, runs_user_code
-from ..engines.trace import impurities
-from ..model import Model
+from ..engines.audit import impurities
+from ..wiring.model import Model
 from . import plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
 from .findings import Finding

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...blocks.arguments import Array
-from ...blocks.dither import DitherHessianEstimator
-from ...blocks.filters import Washout
-from ...blocks.hessian import HessianEstimator, RiccatiFilter
-from ...blocks.integrators import Integrator
-from ...blocks.limits import PhaseGuard
-from ...blocks.maps import QuadraticMap
-from ...blocks.measurement import Noise
-from ...blocks.modulation import Demodulator, PhaseModulator
-from ...blocks.safe_riccati import SafeRiccatiFilter
-from ...blocks.sources import SinusoidalSource
+from ...blocks.bounded.hessian import HessianEstimator, RiccatiFilter
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.modulation import Demodulator, PhaseModulator
+from ...blocks.bounded.phase_guard import PhaseGuard
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core.arguments import Array
+from ...blocks.dithered.dither import DitherHessianEstimator
+from ...blocks.newton.safe_riccati import SafeRiccatiFilter
+from ...blocks.plants.maps import QuadraticMap
+from ...blocks.plants.measurement import Noise
+from ...blocks.signals.filters import Washout
 from .loops import Loop
 
 _GRADIENT = {SinusoidalSource, PhaseModulator, Demodulator, Integrator}

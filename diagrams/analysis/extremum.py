@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ...blocks.arguments import Array
+from ...blocks.core.arguments import Array
 
 Cost = Callable[[Array], float]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ...blocks.arguments import Array
-from ..slopes import jacobian
+from ...blocks.core.arguments import Array
+from ..engines.slopes import jacobian
 from .loops import Loop
 from .period_map import Period, PeriodMap
 

@@ -12,13 +12,13 @@ import numpy as np
 from bdsim.block import Block
 from scipy.integrate import solve_ivp
 
-from ...blocks.arguments import Array
-from ...blocks.delays import Delay
-from ...blocks.filters import LowPass, Washout
-from ...blocks.measurement import Noise, Quantiser
-from ...blocks.switches import Hold
-from .. import bdsim_adapter as adapter
-from ..slopes import jacobian
+from ...blocks.core.arguments import Array
+from ...blocks.plants.measurement import Noise, Quantiser
+from ...blocks.signals.delays import Delay
+from ...blocks.signals.filters import LowPass, Washout
+from ...blocks.signals.switches import Hold
+from ..engines.slopes import jacobian
+from ..wiring import bdsim_adapter as adapter
 from .loops import Loop, is_plant
 
 _HORIZONS = 10.0 ** np.arange(7)

@@ -11,13 +11,13 @@ import bdsim
 import numpy as np
 from bdsim.block import Block
 
-from ...blocks.arguments import Array
-from ...blocks.compensation import PhaseLead
-from ...blocks.dither import Correlator, DerivativeEstimator
-from ...blocks.integrators import Integrator
-from .. import bdsim_adapter as adapter
-from ..bdsim_adapter import PortOf
-from ..model import Model, waveform_frequency
+from ...blocks.bounded.compensation import PhaseLead
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.core.arguments import Array
+from ...blocks.dithered.dither import Correlator, DerivativeEstimator
+from ..wiring import bdsim_adapter as adapter
+from ..wiring.bdsim_adapter import PortOf
+from ..wiring.model import Model, waveform_frequency
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...blocks.arguments import Array
-from ...blocks.modulation import PhaseModulator
+from ...blocks.bounded.modulation import PhaseModulator
+from ...blocks.core.arguments import Array
 from .closed_forms import Quadratic, offset_is_ruinous
 from .findings import Finding, listed
 from .forward_path import ForwardPath

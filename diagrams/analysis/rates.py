@@ -12,15 +12,16 @@ import numpy as np
 from bdsim.block import Block
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.arguments import Array
-from ...blocks.base import Dynamic
-from ...blocks.maps import RealPlant, StaticMap
+from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
+from ...blocks.core.base import Dynamic
+from ...blocks.plants.maps import RealPlant, StaticMap
 from ...blocks.tracing.functions import unflatten
 from ...blocks.tracing.inspection import RANDOM
+from ..engines.audit import impurities
 from ..engines.systems import Evaluator
-from ..engines.trace import NotNumericError, Trace, impurities
-from ..model import Model
+from ..engines.trace import NotNumericError, Trace
+from ..wiring.model import Model
 from .closed_forms import Quadratic
 from .common_period import make_periodic
 from .extremum import derivatives, find_minimum

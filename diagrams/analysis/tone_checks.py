@@ -8,17 +8,17 @@ from collections.abc import Iterator
 import numpy as np
 from bdsim.block import Block
 
-from ...blocks.arguments import Array
-from ...blocks.delays import Delay
-from ...blocks.dither import DitherHessianEstimator
-from ...blocks.hessian import RiccatiFilter
-from ...blocks.measurement import Disturbance
-from ...blocks.modulation import PhaseModulator
-from ...blocks.waves import HIGHEST_HARMONIC
+from ...blocks.bounded.hessian import RiccatiFilter
+from ...blocks.bounded.modulation import PhaseModulator
+from ...blocks.core.arguments import Array
+from ...blocks.dithered.dither import DitherHessianEstimator
+from ...blocks.plants.measurement import Disturbance
+from ...blocks.signals.delays import Delay
+from ...blocks.signals.waves import HIGHEST_HARMONIC
+from ..probing.tones import ROUNDING, quadratic_tones, smallest_gap, tone_collisions
 from .findings import Finding, listed
 from .forward_path import ForwardPath
 from .loops import Loop, tones_of
-from .tones import ROUNDING, quadratic_tones, smallest_gap, tone_collisions
 
 _MOST_NAMED = 3
 

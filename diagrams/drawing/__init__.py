@@ -1,1 +1,1 @@
-"""Pictures of diagrams and plots of results."""
+"""Pictures of the block graph."""

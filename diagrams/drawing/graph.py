@@ -8,11 +8,10 @@ import bdsim
 import networkx as nx
 from bdsim.block import Block, SubsystemBlock
 
-from .. import bdsim_adapter as adapter
-from ..bdsim_adapter import PortOf
-from ..diagram import Diagram
-from ..model import Model
-from ..structure import copy_diagram
+from ..wiring import bdsim_adapter as adapter
+from ..wiring.bdsim_adapter import PortOf
+from ..wiring.diagram import Diagram, copy_diagram
+from ..wiring.model import Model
 
 # What a port is called when its author gave it no name: by `Static` and `Dynamic`, and by bdsim's SWITCH.
 _UNNAMED_OUTPUTS = (["y"], ["Z"])

@@ -17,10 +17,9 @@ import matplotlib.style
 from bdsim.block import Block, SubsystemBlock
 from matplotlib.figure import Figure
 
-from ...blocks import arguments
-from ..diagram import Diagram
-from ..ports import find_block
-from ..structure import copy_diagram
+from ...blocks.core import arguments
+from ..wiring.diagram import Diagram, copy_diagram
+from ..wiring.ports import find_block
 from .lettering import fonts_for
 from .painting import paint
 from .scene import draw

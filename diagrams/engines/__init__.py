@@ -1,1 +1,1 @@
-"""Simulation engines, their results, and sweeps."""
+"""Tracing a diagram and stepping it, in Python or as native code."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arguments import Array
-from ..model import Model
+from ...blocks.core.arguments import Array
+from ..wiring.model import Model
 
 PROBING_TOLERANCE = 2e-6
 """A probing loop takes many thousands of steps, whose errors mostly cancel over each period."""

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from bdsim.block import Block
 
-from ...blocks.arguments import Array, show
+from ...blocks.core.arguments import Array, show
 from ...blocks.tracing.functions import flatten
-from .. import bdsim_adapter as adapter
-from ..model import Model
-
-if TYPE_CHECKING:
-    from .result import Result
+from ..results.result import Result
+from ..wiring import bdsim_adapter as adapter
+from ..wiring.model import Model
 
 
 class SimulationError(RuntimeError):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arguments import Array
-from ..model import Model
-from ..slopes import fastest_decay, state_matrix
+from ...blocks.core.arguments import Array
+from ..wiring.model import Model
 from . import accuracy
 from .failure import growth
+from .slopes import fastest_decay, state_matrix
 
 Rate = Callable[[float, Array], Array]
 _PATIENCE = 5

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853, LSODA, RK45
 
-from ...blocks.arguments import Array
-from ..model import Model
+from ...blocks.core.arguments import Array
+from ..wiring.model import Model
 from . import accuracy
 from .failure import FaultError, diagnose, has_run_away
 from .pace import Pace, Watch

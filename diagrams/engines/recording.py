@@ -10,11 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from ...blocks.arguments import Array
-from ..model import Model, Signal
-from ..ports import unknown
+from ...blocks.core.arguments import Array
+from ..results.result import Result
+from ..results.series import MAX_BYTES, SAMPLES_PER_PERIOD
+from ..wiring.model import Model
+from ..wiring.ports import unknown
+from ..wiring.signals import Signal
 from .failure import not_finite
-from .result import MAX_BYTES, SAMPLES_PER_PERIOD, Result
 
 
 class Recording:

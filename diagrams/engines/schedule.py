@@ -7,9 +7,9 @@ from typing import Any
 import bdsim
 import numpy as np
 
-from ...blocks.base import Part
-from .. import bdsim_adapter as adapter
-from ..model import Model, waveform_frequency
+from ...blocks.core.base import Part
+from ..wiring import bdsim_events
+from ..wiring.model import Model, waveform_frequency
 
 MAX_JUMPS = 1e9
 
@@ -42,7 +42,7 @@ class Schedule:
                     f"duration={duration:g}; lengthen the period or shorten the run"
                 )
         with model.blaming():
-            self.declared = adapter.start_blocks(model.diagram, duration, skip=known)
+            self.declared = bdsim_events.start_blocks(model.diagram, duration, skip=known)
         self._times = np.unique([time for time in (*times, *self.declared.times) if 0 < time < duration])
         self.has_jumps = bool(self._series) or len(self._times) > 0
 

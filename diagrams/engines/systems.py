@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 from bdsim.exceptions import BlockRuntimeError
 
-from ...blocks.arguments import Array
+from ...blocks.core.arguments import Array
 from ...blocks.tracing.functions import Traced, flatten, unflatten
-from .. import bdsim_adapter as adapter
-from ..model import Model, Signal
+from ..wiring import bdsim_events
+from ..wiring.model import Model
+from ..wiring.signals import Signal
+from .audit import restore_types
 from .failure import FaultError, find_fault, is_finite, not_finite, raised
-from .trace import Call, Trace, restore_types
+from .trace import Call, Trace
 
 
 class BdsimSystem:
     """bdsim evaluates its own plan of the blocks. This is the reference for the traced system."""
 
-    def __init__(self, model: Model, columns: list[Signal], declared: adapter.Declared) -> None:
+    def __init__(self, model: Model, columns: list[Signal], declared: bdsim_events.Declared) -> None:
         self._model, self._diagram, self._columns = model, model.diagram, columns
         self._diagram.check = False  # bdsim's check also rejects a signal that turns from int to float
         self._simstate = declared.simstate
@@ -59,7 +61,7 @@ class BdsimSystem:
 
     def detect(self, t: float, x: Array, held: Array, since: float) -> Array:
         """Return the value of each zero-crossing detector, in a stretch of the run that began at `since`."""
-        adapter.prepare_detectors(self._simstate, self._model.diagram, held, since)
+        bdsim_events.prepare_detectors(self._simstate, self._model.diagram, held, since)
         try:
             return np.array([detector(t, x) for detector, _ in self.crossings])
         except BlockRuntimeError as error:
@@ -70,7 +72,7 @@ class BdsimSystem:
         x = x.copy()
         states = self._evaluate(t, x, held)
         for index in which:
-            adapter.dispatch_crossing(*self.crossings[index], t, x, states, self._simstate)
+            bdsim_events.dispatch_crossing(*self.crossings[index], t, x, states, self._simstate)
         return x
 
     def _evaluate(self, t: float, x: Array, held: Array) -> dict[Any, Any]:

@@ -1,1 +1,1 @@
-"""The sampled controller and its C export."""
+"""The sampled controller, its guards and checkpoints, and `minimize`."""

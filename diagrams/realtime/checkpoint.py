@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arguments import Array, show
+from ...blocks.core.arguments import Array, show
 from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM
-from ..files import replacing
-from ..model import numeric_shape
+from ..wiring.files import replacing
+from ..wiring.start import numeric_shape
 from .law import Law, State
 
 FORMAT = "bdseek-checkpoint"

@@ -9,9 +9,9 @@ from typing import Any
 import bdsim
 import numpy as np
 
-from ...blocks import arguments
-from ...blocks.arguments import Array
-from ..ports import unknown
+from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
+from ..wiring.ports import unknown
 from . import checkpoint
 from .law import OUTLIER_FACTOR, Law, State
 

@@ -8,10 +8,10 @@ import bdsim
 import numpy as np
 from bdsim.block import SampledBlock
 
-from ...blocks.base import Part
-from .. import bdsim_adapter as adapter
-from ..diagram import Diagram
-from ..structure import copy_diagram, sides, unused_name
+from ...blocks.core.base import Part
+from ..wiring import bdsim_adapter as adapter
+from ..wiring.cutting import sides, unused_name
+from ..wiring.diagram import Diagram, copy_diagram
 from .law import OUTLIER_FACTOR, Law
 
 

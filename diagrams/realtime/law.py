@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import bdsim
 import numpy as np
 
-from ...blocks import arguments
+from ...blocks.core import arguments
 from ...blocks.tracing.functions import Traced
 from ...blocks.tracing.symbols import Tape, wrap
 from .sampling import SampledModel, fitted

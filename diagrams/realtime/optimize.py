@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from tqdm import tqdm
 
-from ...blocks import arguments
-from ...blocks.arguments import Array
-from ..analysis.newton_design import fastest_rate
+from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
 from ..schemes.full_newton import full_newton
+from ..schemes.newton_design import fastest_rate
 from .controller import Controller, as_cost
 
 _BUDGET_IN_TIME_CONSTANTS = 100

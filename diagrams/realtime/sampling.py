@@ -11,20 +11,21 @@ import bdsim
 import numpy as np
 from scipy.linalg import expm
 
-from ...blocks.arguments import Array, show
-from ...blocks.base import Dynamic
+from ...blocks.core.arguments import Array, show
+from ...blocks.core.base import Dynamic
 from ...blocks.tracing.bdsim_rules import integrator_state
 from ...blocks.tracing.functions import flatten
 from ...blocks.tracing.symbols import Symbol, UntraceableError
-from .. import bdsim_adapter as adapter
-from ..analysis.frequencies import plan_frequencies
-from ..analysis.tones import tone_collisions
 from ..engines.failure import FaultError
+from ..engines.slopes import fastest_decay, state_matrix
 from ..engines.systems import Evaluator
 from ..engines.trace import Trace
-from ..model import Model
-from ..slopes import fastest_decay, state_matrix
-from ..structure import cut_plant
+from ..probing.frequencies import plan_frequencies
+from ..probing.tones import tone_collisions
+from ..wiring import bdsim_adapter as adapter
+from ..wiring import bdsim_events
+from ..wiring.diagram import cut_plant
+from ..wiring.model import Model
 
 _ENOUGH_SAMPLES = 8 * (1 - 1e-3)
 _FEWEST_SAMPLES = 4
@@ -124,7 +125,7 @@ class SampledModel:
             return update
         return (
             integrator_state(block, trace.inputs_of(block), x + dt * update)
-            if adapter.has_modes(block)
+            if bdsim_events.has_modes(block)
             else x + dt * update
         )
 

@@ -1,1 +1,1 @@
-"""Wirings of blocks into extremum-seeking schemes."""
+"""The wiring and the default gains of each scheme."""

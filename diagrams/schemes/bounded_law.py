@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...blocks.arguments import Array
-from ...blocks.compensation import LaggedPhase, PhaseLead
-from ...blocks.limits import PhaseGuard
-from ..diagram import Diagram
+from ...blocks.bounded.compensation import LaggedPhase, PhaseLead
+from ...blocks.bounded.phase_guard import PhaseGuard
+from ...blocks.core.arguments import Array
+from ..wiring.diagram import Diagram
 
 
 def add_lead(diagram: Diagram, cost: str, omega: Array, lag: Array) -> str:

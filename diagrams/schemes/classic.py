@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.dither import Descent, GradientEstimator
-from ..diagram import Diagram
+from ...blocks.core import arguments
+from ...blocks.dithered.dither import Descent, GradientEstimator
+from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
 from .loop import Cutoff, add_washout, around, declare_lag, gradient_source, scheme
 

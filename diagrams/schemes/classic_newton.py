@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.dither import Descent, DitherHessianEstimator, GradientEstimator
-from ...blocks.hessian import RiccatiFilter
-from ...blocks.sources import SinusoidalSource
-from ..diagram import Diagram
+from ...blocks.bounded.hessian import RiccatiFilter
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ...blocks.dithered.dither import Descent, DitherHessianEstimator, GradientEstimator
+from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
 from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.dither import HIGHEST_DERIVATIVE, DerivativeEstimator, Descent
-from ...blocks.sources import SinusoidalSource
-from ..diagram import Diagram
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ...blocks.dithered.dither import HIGHEST_DERIVATIVE, DerivativeEstimator, Descent
+from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
 from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 

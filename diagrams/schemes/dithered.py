@@ -9,17 +9,17 @@ import numpy as np
 from bdsim.block import Block
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.base import Part
-from ...blocks.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
-from ...blocks.dither import Dither
-from ...blocks.filters import LowPass
-from ...blocks.integrators import Integrator
-from ...blocks.limits import RateGuard, Saturation, inner_bounds
-from ...blocks.sources import SinusoidalSource
-from ..diagram import Diagram
-from ..engines.averaging import windows
-from ..structure import as_block
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ...blocks.core.base import Part
+from ...blocks.dithered.dither import Dither
+from ...blocks.dithered.rate_guard import RateGuard
+from ...blocks.signals.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
+from ...blocks.signals.filters import LowPass
+from ...blocks.signals.limits import Saturation, inner_bounds
+from ..results.averaging import windows
+from ..wiring.diagram import Diagram, as_block
 from .loop import add_hold, add_reset
 
 Amplitude = ArrayLike | Part

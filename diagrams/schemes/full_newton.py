@@ -6,15 +6,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.integrators import Integrator
-from ...blocks.newton_step import NewtonStep, ProbeDirections, SteeredProbe
-from ...blocks.observer import QuadraticObserver
-from ...blocks.safe_riccati import SafeRiccatiFilter
-from ...blocks.sources import SinusoidalSource
-from ..analysis.newton_design import default_gamma0, design_full_newton
-from ..diagram import Diagram
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ...blocks.newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from ...blocks.newton.observer import QuadraticObserver
+from ...blocks.newton.safe_riccati import SafeRiccatiFilter
+from ..wiring.diagram import Diagram
 from .loop import around, label_theta, scheme
+from .newton_design import default_gamma0, design_full_newton
 
 
 @scheme

@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.integrators import Integrator
-from ...blocks.modulation import Demodulator, PhaseModulator
-from ..diagram import Diagram
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.modulation import Demodulator, PhaseModulator
+from ...blocks.core import arguments
+from ..wiring.diagram import Diagram
 from .bounded_law import add_guard, add_lead
 from .loop import (
     Cutoff,

@@ -10,15 +10,14 @@ import bdsim
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.arguments import Array
-from ...blocks.filters import Washout
-from ...blocks.maps import RealPlant
-from ...blocks.sources import SinusoidalSource
-from ...blocks.switches import Hold, Reset, checked_spans
-from ..analysis.frequencies import plan_frequencies, smallest_gap
-from ..diagram import Diagram
-from ..structure import as_block
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
+from ...blocks.plants.maps import RealPlant
+from ...blocks.signals.filters import Washout
+from ...blocks.signals.switches import Hold, Reset, checked_spans
+from ..probing.frequencies import plan_frequencies, smallest_gap
+from ..wiring.diagram import Diagram, as_block
 
 P = ParamSpec("P")
 Cutoff = float | Literal["auto"] | None

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import arguments
-from ...blocks.hessian import HessianEstimator, RiccatiFilter
-from ...blocks.integrators import Integrator
-from ...blocks.modulation import Demodulator, PhaseModulator
-from ...blocks.sources import SinusoidalSource
-from ..diagram import Diagram
+from ...blocks.bounded.hessian import HessianEstimator, RiccatiFilter
+from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.modulation import Demodulator, PhaseModulator
+from ...blocks.bounded.sources import SinusoidalSource
+from ...blocks.core import arguments
+from ..wiring.diagram import Diagram
 from .bounded_law import add_guard, add_lagged_phase, add_lead
 from .loop import Cutoff, add_hold, add_washout, around, declare_lag, label_theta, probing_frequencies, scheme
 

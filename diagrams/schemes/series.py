@@ -6,9 +6,9 @@ from typing import Any
 
 import bdsim
 
-from ...blocks.plants import LinearSystem, is_linear_system
-from ..diagram import Diagram
-from ..structure import as_block, unused_name
+from ...blocks.plants.models import LinearSystem, is_linear_system
+from ..wiring.cutting import unused_name
+from ..wiring.diagram import Diagram, as_block
 
 
 def series(*parts: Any) -> Diagram:

@@ -14,7 +14,7 @@ import numpy as np
 from cernml.extremum_seeking import ExtremumSeeker
 
 from bdseek import diagrams
-from bdseek.diagrams.analysis.newton_design import fastest_rate
+from bdseek.diagrams.schemes.newton_design import fastest_rate
 
 START = np.array([0.5, 1.0])
 LARGEST_STEP = 0.03

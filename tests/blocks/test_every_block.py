@@ -8,7 +8,7 @@ import pytest
 
 from bdseek import blocks, diagrams
 from bdseek.blocks import testing
-from bdseek.blocks.base import Part
+from bdseek.blocks.core.base import Part
 from support import GAMMA0, HESSIAN, paper_cost, paper_map
 
 OMEGA = [20, 30]

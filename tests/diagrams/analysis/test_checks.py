@@ -11,8 +11,8 @@ import pytest
 from bdseek import blocks, diagrams
 from bdseek.diagrams import check, insert, swap
 from bdseek.diagrams.analysis.checks import spoilers
-from bdseek.diagrams.model import Model
-from bdseek.diagrams.structure import cut_plant
+from bdseek.diagrams.wiring.diagram import cut_plant
+from bdseek.diagrams.wiring.model import Model
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_cost, paper_gradient, paper_map, paper_newton
 
 COUPLED_MAPS = [np.array([[100.0, 30], [30, 20]]), np.array([[10.0, 4, 4], [4, 5, 0], [4, 0, 5]])]

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from bdseek import blocks, diagrams
+from bdseek.blocks.plants.maps import RealPlant
 from bdseek.diagrams import insert, predicted_rates, swap
 from bdseek.diagrams.analysis.closed_forms import averaged_rates
 from bdseek.diagrams.analysis.loops import find_loops
-from bdseek.diagrams.model import Model
+from bdseek.diagrams.wiring.model import Model
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_cost, paper_gradient, paper_map, paper_newton
 
 GRADIENT_RATES, NEWTON_RATES = np.array([0.05, 0.025]), np.array([0.01, 0.0056])
@@ -292,7 +293,7 @@ def decaying_state():
 @pytest.mark.parametrize(
     ("build", "options", "message"),
     [
-        (lambda: swap(paper_newton(), "plant", blocks.maps.RealPlant()), {}, "no plant"),
+        (lambda: swap(paper_newton(), "plant", RealPlant()), {}, "no plant"),
         (decaying_state, {}, "not a seeking loop"),
         (lambda: paper_gradient(lambda theta: theta[0] + theta[1]), {}, "no extremum.*optimum="),
         (lambda: paper_gradient(lambda theta: 1.0), {}, "no extremum"),

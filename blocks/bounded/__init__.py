@@ -1,0 +1,1 @@
+"""The parts of the paper's two schemes, whose update rates are bounded."""

@@ -1,0 +1,1 @@
+"""The parts of the classical schemes, which add a probe to their estimate."""

@@ -1,0 +1,133 @@
+"""Plants with dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import signal
+
+from ..core import arguments
+from ..core.arguments import Array
+from ..core.base import Dynamic
+from ..core.settled import Settled, signal_shape
+from .maps import accepts, checked_function, checked_times, scalar_cost
+
+
+class ODEPlant(Dynamic):
+    """ẋ = dynamics(t, x, θ),  x(0) = `x0`,  J = cost(t, x), or cost(t, x, θ) if it needs θ.
+
+    x and θ are vectors. List the times at which either function jumps in `jump_times`.
+
+    Ports: theta (n,) → J, x (m,).
+    """
+
+    inputs = {"theta": (-1,)}
+    formula = r"$\dot x=f(x,\theta)$"
+    is_plant = True
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        cost: Callable[..., Any],
+        x0: ArrayLike,
+        *,
+        jump_times: Sequence[float] = (),
+        **options: Any,
+    ) -> None:
+        self.dynamics = checked_function("dynamics", dynamics, "t, x, theta")
+        needs_theta = callable(cost) and not accepts(cost, 2) and accepts(cost, 3)
+        self.cost = cost if needs_theta else checked_function("cost", cost, "t, x")
+        self.jump_times = checked_times(jump_times)
+        start = arguments.vector("x0", x0)
+        self.outputs = {"J": (), "x": start.shape}
+        super().__init__(start, **options)
+        self._feedthrough = needs_theta
+
+    def compute(self, t: float, x: Any, *theta: Any) -> Any:
+        return scalar_cost(self.cost(t, x, *theta)), x
+
+    def derivative(self, t: float, x: Any, theta: Any) -> Any:
+        rate = self.dynamics(t, x, theta)
+        # θ is a vector even for one parameter, so a list of rates may mix numbers with vectors of one.
+        return np.hstack(rate) if isinstance(rate, list | tuple) else rate
+
+
+class LinearSystem(Settled):
+    """ẋ = A x + B u,  y = C x + D u: an actuator ahead of a map, or a sensor behind it.
+
+    `system` is a continuous system of python-control or scipy.signal, (numerator, denominator) or (A, B, C, D).
+    With `n`, a system with one input and output acts on each entry of a vector. It starts in the steady state of the
+    input `start`, or else of its first input; one with an integrator has none, and starts at x = 0.
+
+    Ports: u → y.
+    """
+
+    formula = r"$G(s)$"
+    is_plant = True
+
+    def __init__(
+        self, system: Any, *, n: int | None = None, start: ArrayLike | None = None, **options: Any
+    ) -> None:
+        matrices: list[Any] = _state_space(system)
+        outputs, inputs = matrices[3].shape
+        if n is not None and (outputs, inputs) == (1, 1):
+            matrices = [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
+        elif n not in (None, inputs):
+            raise ValueError(
+                f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"
+            )
+        self.A, self.B, self.C, self.D = matrices
+        self.passes_input = bool(self.D.any())
+        has_steady_state = (
+            np.linalg.slogdet(self.A).sign != 0 and np.abs(np.linalg.eigvals(self.A)).min() > 1e-12
+        )
+        self.rest_per_input = -np.linalg.solve(self.A, self.B) if has_steady_state else np.zeros_like(self.B)
+        if start is not None:
+            start = arguments.vector("start", start, self.B.shape[1])
+        elif not has_steady_state:
+            start = 0.0
+        super().__init__(self.B.shape[1], start, **options)
+
+    def output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (len(self.C),) if len(self.C) > 1 else ()
+
+    def at_rest(self, u: Any) -> Any:
+        return self.rest_per_input @ u
+
+    def compute(self, t: float, x: Any, u: Any = None) -> Any:
+        return self.C @ x + self.D @ u if self.passes_input else self.C @ x
+
+    def derivative(self, t: float, x: Any, u: Any) -> Any:
+        return self.A @ x + self.B @ u
+
+
+def is_linear_system(item: Any) -> bool:
+    """Say whether this is a system of python-control or scipy.signal, without importing the former."""
+    return hasattr(item, "poles") and hasattr(item, "dt")
+
+
+def _state_space(system: Any) -> list[Array]:
+    if is_linear_system(system):
+        if system.dt:
+            raise ValueError(f"system is sampled, with dt={system.dt}; pass its continuous form")
+        linear = system.to_ss()
+    elif isinstance(system, tuple | list) and len(system) in (2, 4):
+        parts = [arguments.array("system", part) for part in system]
+        try:
+            linear = signal.lti(*parts).to_ss()
+        except ValueError as error:
+            raise ValueError(
+                f"system={arguments.show(system)} has no state-space form ({error}); give a proper transfer "
+                "function, or matrices whose sizes agree"
+            ) from None
+    else:
+        raise TypeError(
+            f"system={arguments.show(system)} is not a linear system; pass one of python-control or scipy.signal, "
+            "(numerator, denominator) or (A, B, C, D)"
+        )
+    if np.size(linear.A) == 0:
+        raise ValueError("system has no state, so it is only a gain; put that into the map")
+    return [np.atleast_2d(arguments.array("system", getattr(linear, name))) for name in "ABCD"]

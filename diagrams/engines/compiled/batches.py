@@ -1,0 +1,125 @@
+"""The two ways to take a batch of steps, in CasADi's virtual machine and as C, and when the second pays.
+
+A batch updates the carry, fills the rows that its steps pass, and returns how many. Both give the same bits.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from importlib import resources
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ....blocks.core.arguments import Array
+from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered
+from . import interpolation, native
+from .interpolation import Piece
+from .stepper import BATCH, Stepper
+from .vectorising import at_each_point
+
+_ROWS_AT_ONCE = 2000
+
+# Rough costs, which only decide when to compile. The result does not depend on that.
+_SECONDS_TO_INTERPRET = 2e-9
+_SECONDS_TO_COMPILE = 2e-4
+_EXPECTED_RUNS = 8
+"""A design is run many times, and the cache keeps its code."""
+
+
+class Interpreted:
+    """Steps in the virtual machine. NumPy interpolates, for many steps at once, which is several times faster."""
+
+    def __init__(self, stepper: Stepper, constants: Array, limits: Array) -> None:
+        self._stepper, self._limits = stepper, limits
+        self._steps, self._rates, self._rows = map(Buffered, stepper.batched)
+        self._steps.inputs[1].reshape(BATCH, -1)[:] = constants
+        self._rates.inputs[1][:] = self._rows.inputs[1][:] = constants
+
+    def __call__(self, carry: Array, times: Array, rows: Array) -> int:
+        steps = self._steps
+        steps.inputs[0][:] = carry
+        steps.inputs[2].reshape(BATCH, -1)[:] = self._limits
+        steps.run()
+        carry[:] = steps.outputs[0][-len(carry) :]
+        pieces = steps.outputs[1].reshape(BATCH, -1)
+        ends = np.maximum.accumulate(pieces[:, 0])
+        count = int(times.searchsorted(ends[-1], side="right"))
+        for first in range(0, count, _ROWS_AT_ONCE):
+            due = times[first : min(first + _ROWS_AT_ONCE, count)]
+            rows[first : first + len(due)] = self._sample(pieces, ends.searchsorted(due), due).T
+        self._stepper.seconds_interpreted += _seconds_to_interpret(self._stepper, BATCH, count)
+        return count
+
+    def _sample(self, pieces: Array, owners: Any, times: Array) -> Array:
+        counts = np.bincount(owners)
+        columns, counts = pieces[np.flatnonzero(counts)].T.copy(), counts[counts > 0]
+        piece = Piece.unpacked(columns, self._stepper.states, self._stepper.held)
+        terms = interpolation.fit(piece, lambda t, x, held: _each_column(self._rates, t, x, held))
+        start, length, held, *terms = (
+            part.repeat(counts, axis=1) for part in (piece.start, piece.length, piece.held, *terms)
+        )
+        return _each_column(self._rows, times, interpolation.evaluate(terms, (times - start) / length), held)
+
+
+def _each_column(function: Buffered, t: Array, x: Array, held: Array) -> Array:
+    return at_each_point(function, np.vstack([t, np.zeros_like(t), x, held]))
+
+
+class Compiled:
+    """Steps and interpolates in C."""
+
+    def __init__(self, stepper: Stepper, constants: Array, limits: Array) -> None:
+        step, fit, _ = functions = stepper.for_c
+        sizes = [
+            max(getattr(function, f"sz_{name}")() for function in functions)
+            for name in ("arg", "res", "iw", "w")
+        ]
+        self._run = stepper.native
+        self._arrays = [*map(np.empty, (step.nnz_out(0), step.nnz_out(1), fit.nnz_out(0))), constants, limits]
+        self._arrays += [np.empty(size + 1) for size in sizes]  # work space; every entry is eight bytes wide
+        self._pointers = [array.ctypes.data for array in self._arrays]
+
+    def __call__(self, carry: Array, times: Array, rows: Array) -> int:
+        data, work = self._pointers[:5], self._pointers[5:]
+        output = times.ctypes.data, len(times), rows.ctypes.data, rows.shape[1]
+        return self._run(carry.ctypes.data, *data, len(carry), BATCH, *output, *work)
+
+
+def fastest_kind(stepper: Stepper, steps_left: float, samples_left: float) -> type[Interpreted | Compiled]:
+    """Return the class for the next batch, after compiling the stepper if that pays."""
+    if stepper.native is None and _compiling_pays(stepper, steps_left, samples_left):
+        stepper.native = _compile(stepper) or False
+    return Compiled if stepper.native else Interpreted
+
+
+def _seconds_to_interpret(stepper: Stepper, steps: float, samples: float) -> float:
+    states = stepper.states + 1
+    operations = steps * (15 * stepper.rate_size + 400 * states) + samples * (stepper.row_size + 15 * states)
+    return _SECONDS_TO_INTERPRET * operations
+
+
+def _compiling_pays(stepper: Stepper, steps_left: float, samples_left: float) -> bool:
+    size = stepper.step.n_instructions() + stepper.row_size + (0 if stepper.is_inlined else stepper.rate_size)
+    ahead = _seconds_to_interpret(stepper, steps_left, samples_left)
+    return stepper.seconds_interpreted + _EXPECTED_RUNS * ahead > 0.3 + _SECONDS_TO_COMPILE * size
+
+
+def _compile(stepper: Stepper) -> Any:
+    if native.compiler() is None:
+        return None
+    with SYMBOLIC_LOCK:
+        generator = casadi.CodeGenerator("run")
+        for function in stepper.for_c:
+            generator.add(function)
+        source = generator.dump()
+    library = native.load(source + resources.files(__package__).joinpath("native_loop.c").read_text())
+    if library is None:
+        return None
+    pointer: Any = ctypes.c_void_p
+    count = ctypes.c_longlong
+    output = [pointer, count, pointer, count]
+    library.run_steps.argtypes = [*[pointer] * 6, count, count, *output, *[pointer] * 4]
+    library.run_steps.restype = count
+    return library.run_steps

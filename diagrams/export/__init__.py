@@ -1,0 +1,1 @@
+"""Controllers as code for other systems."""

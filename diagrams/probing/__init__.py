@@ -1,0 +1,1 @@
+"""The tones of the probes, and plans that keep them apart."""

@@ -1,0 +1,1 @@
+"""Results and sweep tables, with their measures, plots and files."""

@@ -1,0 +1,94 @@
+"""Signals over time, by name."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
+from ..wiring.ports import unknown
+from . import averaging
+
+MAX_BYTES = 4 * 2**30
+SAMPLES_PER_PERIOD = 16
+_FEWEST_SAMPLES_PER_PERIOD = 4
+
+
+class TimeSeries:
+    """The numbers of a `Result`, which its plots and files work on."""
+
+    def __init__(
+        self,
+        t: Array,
+        signals: Mapping[str, Array],
+        *,
+        engine: str,
+        tones: ArrayLike = (),
+        complete: bool = True,
+    ) -> None:
+        self.t, self.engine, self.complete = t, engine, complete
+        self.tones = np.asarray(tones, dtype=float)
+        self._signals = dict(signals)
+
+    def keys(self) -> list[str]:
+        """Return the names of the recorded signals."""
+        return list(self._signals)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._signals)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._signals or self._inverted(name) is not None
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self._signals:
+            return self._signals[name]
+        if (gamma := self._inverted(name)) is None:
+            raise unknown("signal", name, self._signals)
+        return _inverse(gamma)
+
+    def __repr__(self) -> str:
+        span = f"0 to {self.t[-1]:g} s" if len(self.t) else "empty"
+        return f"<Result: {span}, {len(self.t)} samples, {self.engine} engine; {', '.join(self._signals)}>"
+
+    @property
+    def shows_ripple(self) -> bool:
+        """Whether the output is fine enough for `averaged`."""
+        if len(self.t) < 2 or not len(self.tones):
+            return True
+        return bool((self.t[1] - self.t[0]) * self.tones[-1] * _FEWEST_SAMPLES_PER_PERIOD <= 2 * np.pi)
+
+    def averaged(self, name: str, window: float | None = None) -> Array:
+        """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s."""
+        if name not in self._signals and name in self:
+            # The inverse of the mean, since that Γ steers the loop.
+            return _inverse(self.averaged(name.removesuffix("_inverse"), window))
+        values = self[name]
+        if window is not None:
+            return averaging.moving_average(self.t, values, arguments.number("window", window, positive=True))
+        if not self.shows_ripple:
+            warnings.warn(
+                f"dt={self.t[1] - self.t[0]:g} is too coarse to resolve the probe at {self.tones[-1]:g} rad/s, so "
+                f"some ripple stays in the average of {name!r}; simulate with the default dt",
+                stacklevel=2,
+            )
+        for length in averaging.windows(self.tones):
+            values = averaging.moving_average(self.t, values, length)
+        return values
+
+    def _inverted(self, name: object) -> Array | None:
+        if isinstance(name, str) and name.rpartition("/")[2] == "gamma_inverse":
+            gamma = self._signals.get(name.removesuffix("_inverse"))
+            return gamma if gamma is not None and gamma.ndim == 3 else None
+        return None
+
+
+def _inverse(matrices: Array) -> Array:
+    inverse = np.full(matrices.shape, np.nan)
+    regular = np.linalg.slogdet(matrices).sign != 0
+    inverse[regular] = np.linalg.inv(matrices[regular])
+    return inverse

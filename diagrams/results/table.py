@@ -1,0 +1,81 @@
+"""`SweepTable`: what a sweep returns."""
+
+from __future__ import annotations
+
+import csv
+import numbers
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..wiring.files import as_cell, as_text, replacing
+from ..wiring.ports import unknown
+from .sweep_plots import plot_table
+
+_MOST_SHOWN = 30
+
+
+class SweepTable:
+    """A row for each run: its settings, its measures, and a "reason" that is None unless the run failed.
+
+    `table[name]` is a column, `table[i]` a row as a dict, and `pandas.DataFrame(table.rows)` a data frame.
+    The measures of a failed run are NaN.
+    """
+
+    def __init__(self, rows: list[dict[str, Any]], settings: Sequence[str], measures: Sequence[str]) -> None:
+        self.rows, self.settings, self.measures = rows, list(settings), list(measures)
+        self.columns = [*settings, *measures, "reason"]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: str | int) -> Any:
+        if not isinstance(key, str):
+            return self.rows[key]
+        if key not in self.columns:
+            raise unknown("column", key, self.columns)
+        values = [row[key] for row in self.rows]
+        if all(isinstance(value, numbers.Real) for value in values):
+            return np.array(values)
+        return np.fromiter(values, dtype=object, count=len(values))
+
+    def __repr__(self) -> str:
+        lines = [
+            self.columns,
+            *([as_text(row[name]) for name in self.columns] for row in self.rows[:_MOST_SHOWN]),
+        ]
+        widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
+        text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join(text + [f"... {len(self) - _MOST_SHOWN} more rows"] * (len(self) > _MOST_SHOWN))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table."""
+        with replacing(path) as file:
+            writer = csv.writer(file)
+            writer.writerow(map(as_cell, self.columns))
+            for row in self.rows:
+                cells = (row[name] for name in self.columns)
+                writer.writerow(
+                    cell if isinstance(cell, numbers.Real) else as_cell(as_text(cell)) for cell in cells
+                )
+
+    def plot(
+        self,
+        measure: str | None = None,
+        *,
+        x: str | None = None,
+        y: str | None = None,
+        path: str | os.PathLike[str] | None = None,
+    ) -> Figure:
+        """Draw a measure, by default the first: a line over one setting `x`, or a heat map over `x` and `y`.
+
+        They default to the first two settings that vary. Runs that share a point show their median.
+        """
+        columns = {name: self[name] for name in self.columns}
+        return plot_table(columns, self.settings, self.measures, measure, x, y, path)

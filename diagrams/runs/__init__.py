@@ -1,0 +1,1 @@
+"""The calls that run diagrams: `simulate` and `sweep`."""

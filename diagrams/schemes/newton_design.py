@@ -1,0 +1,145 @@
+"""Turns what a user knows into the frequencies, probe size and filters of the full Newton scheme."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...blocks.core.arguments import Array, show
+from ..probing.frequencies import SAMPLES_PER_PERIOD, plan_frequencies
+from ..probing.tones import smallest_gap, tone_collisions
+
+# Frequencies, in multiples of the rate of convergence.
+# Higher makes the ripple smaller, and asks for a faster plant and a quieter cost.
+SLOWEST_PROBE = 1000.0
+# Higher meets a smaller `ripple` at full speed, and takes more steps to simulate.
+SLOWEST_PROBE_AT_MOST = 10_000.0
+# The gap between tones. Higher keeps the estimates further apart, and needs faster probes.
+COMFORTABLE_GAP = 80.0
+# Lower accepts a faster rate for a given sample time, closer to instability.
+LEAST_GAP = 8.0
+
+# In units of 1 / rate. Higher accepts a later plant, with less margin for an error in the delay.
+LONGEST_DELAY = 0.1
+
+# Lower accepts a smaller `ripple`, with which θ moves more slowly than `max_rate` suggests.
+LEAST_SHARE_OF_SPEED = 0.01
+# Higher rests closer to a bound, with a weaker probe.
+RIPPLES_BETWEEN_BOUNDS = 50.0
+
+
+class NewtonDesign(NamedTuple):
+    """The probing frequencies, each parameter's top probing speed, and the bandwidths of the three filters."""
+
+    omega: Array
+    speed: Array
+    omega_g: float
+    omega_H: float
+    omega_r: float
+
+
+def design_full_newton(
+    max_rate: Array,
+    rate: float,
+    *,
+    ripple: Array | None,
+    omega: Array | None,
+    width: Array,
+    delay: float,
+    dt: float | None,
+) -> NewtonDesign:
+    """Choose what the user left open, or say which wish cannot be met. `width` is the room between the bounds."""
+    if rate * delay > LONGEST_DELAY:
+        raise ValueError(
+            f"rate={rate:g} is too fast for delay={delay:g}: lower rate to {_below(LONGEST_DELAY / delay)} or less"
+        )
+    # Half of each actuator's speed is for the probe, and half for the step.
+    speed = max_rate / 2
+    if omega is None:
+        # θ rests one ripple inside a bound, so bounds call for a finer probe.
+        slowest = SLOWEST_PROBE * rate * (2 if np.isfinite(width).any() else 1)
+        if ripple is not None:
+            slowest = min(float(np.max(speed / ripple)), SLOWEST_PROBE_AT_MOST * rate)
+        omega = _planned(len(speed), slowest, rate, delay, dt)
+    else:
+        _check_given(omega, rate, dt)
+    if ripple is not None:
+        _check_ripple(ripple, omega, max_rate)
+        speed = np.minimum(speed, ripple * omega.min())
+    speed = np.minimum(speed, width / RIPPLES_BETWEEN_BOUNDS * omega.min())
+
+    gap = smallest_gap(omega, dt=dt)
+    omega_H = min(0.2 * gap, 30 * rate)
+    # Γ must grow more slowly than the fit's errors die, or θ wanders along flat directions.
+    omega_r = min(0.6 * omega_H, 12 * rate)
+    if delay:
+        omega_r = min(omega_r, 0.2 / delay)
+    return NewtonDesign(omega, speed, min(0.48 * gap, 100 * rate), omega_H, omega_r)
+
+
+def default_gamma0(max_rate: Array) -> Array:
+    """Return I, stretched to the parameters' units as their speeds reveal them."""
+    return np.diag((max_rate / np.exp(np.mean(np.log(max_rate)))) ** 2)
+
+
+def fastest_rate(n: int, dt: float) -> float:
+    """Return the rate that settles n parameters in the fewest samples, just under the highest one accepted."""
+    return _widest_gap(n, dt) / (1.05 * LEAST_GAP)
+
+
+def _multiples(n: int) -> Array:
+    """Return the planned frequencies in units of the gap between their tones."""
+    plan = plan_frequencies(n)
+    return plan / smallest_gap(plan)
+
+
+def _widest_gap(n: int, dt: float) -> float:
+    return float(2 * math.pi / (SAMPLES_PER_PERIOD * dt * _multiples(n)[-1]))
+
+
+def _planned(n: int, slowest: float, rate: float, delay: float, dt: float | None) -> Array:
+    multiples = _multiples(n)
+    gap = slowest / multiples[0]
+    if delay:
+        # With half a turn of delay at most, an error of 10% in it is harmless.
+        gap = min(gap, math.pi / (delay * multiples[-1]))
+    gap = max(gap, COMFORTABLE_GAP * rate)
+    if dt is not None:
+        gap = min(gap, _widest_gap(n, dt))
+        if gap < LEAST_GAP * rate:
+            raise ValueError(
+                f"rate={rate:g} is too fast for {n} parameters sampled at dt={dt:g}: lower rate to "
+                f"{_below(gap / LEAST_GAP)} or less, or dt to {_below(dt * gap / (LEAST_GAP * rate))} or less"
+            )
+    return gap * multiples
+
+
+def _check_given(omega: Array, rate: float, dt: float | None) -> None:
+    if collisions := tone_collisions(omega, dt=dt):
+        raise ValueError(
+            f"omega={show(omega)} cannot reveal the Hessian, because {collisions[0]}; leave omega out, "
+            f"or use omega={plan_frequencies(len(omega), dt=dt, band=(0, omega.max())).tolist()}"
+        )
+    gap = smallest_gap(omega, dt=dt)
+    if gap < LEAST_GAP * rate:
+        raise ValueError(
+            f"rate={rate:g} is too fast for omega={show(omega)}, whose tones are {gap:.3g} rad/s apart: lower rate "
+            f"to {_below(gap / LEAST_GAP)} or less, spread omega further, or leave omega out"
+        )
+
+
+def _check_ripple(ripple: Array, omega: Array, max_rate: Array) -> None:
+    shortfall = float(np.max(LEAST_SHARE_OF_SPEED * max_rate / (2 * ripple * omega.min())))
+    if shortfall > 1:
+        raise ValueError(
+            f"ripple={show(ripple)} at {omega.min():.3g} rad/s would let θ move at under {LEAST_SHARE_OF_SPEED:.0%} "
+            f"of max_rate={show(max_rate)}: raise ripple or omega, or lower max_rate, {math.ceil(shortfall)}-fold"
+        )
+
+
+def _below(limit: float) -> str:
+    """Return a limit rounded down to two digits, so that the advice can be copied."""
+    unit = 10.0 ** (math.floor(math.log10(limit)) - 1)
+    return f"{math.floor(limit / unit * (1 - 1e-9)) * unit:.2g}"

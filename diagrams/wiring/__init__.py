@@ -1,0 +1,1 @@
+"""`Diagram` and `Model`, copies and edits of them, and the workarounds for bdsim."""

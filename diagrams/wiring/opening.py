@@ -1,0 +1,142 @@
+"""Opens the subsystems of a diagram, and checks its wiring."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import bdsim
+import networkx as nx
+from bdsim.block import Block, SubsystemBlock
+
+from ...blocks.core.base import Static
+from . import bdsim_adapter as adapter
+from .bdsim_adapter import PortOf
+from .copying import copy_as
+from .named import NamedDiagram, Tap
+from .ports import check_declared_size, doubly_driven, port_text
+
+
+class External(Static):
+    """Stands in for the INPORT of an open diagram, whose signals come from outside. They start as zeros."""
+
+    inputs = ()
+
+    def __init__(self, names: list[str]) -> None:
+        self.outputs = names
+        super().__init__()
+
+    def compute(self, t: float) -> Any:
+        return (0.0,) * self.nout if self.nout > 1 else 0.0
+
+
+class Opened:
+    """A copy of a diagram with its subsystems opened and its sinks left out. No block has run yet.
+
+    blocks      by full name, such as "seeker/phase"
+    order       the blocks in an order in which their outputs can be computed
+    sources     the output that drives each input of each block
+    external, results     the stand-in for the top INPORT, if any, and what drives the top OUTPORT
+    """
+
+    def __init__(self, diagram: bdsim.BlockDiagram) -> None:
+        self.blocks: dict[str, Block] = {}
+        self.sinks: list[Block] = []
+        self.external: External | None = None
+        self.drivers: dict[PortOf, PortOf] = {}
+        self.taps: dict[str, tuple[Block, Tap]] = {}
+        self.subsystems: list[SubsystemBlock] = []
+        top = copy_as(NamedDiagram, diagram)
+        self._open(top, "")
+        levels: list[Any] = [top, *(outer.subsystem for outer in self.subsystems)]
+        self.declared_delay = max(level.declared_delay for level in levels)
+        self.declared_lag = next(
+            (level.declared_lag for level in levels if level.declared_lag is not None), None
+        )
+        self.sources = {
+            block: [self.origin(self.drivers[block, port]) for port in range(block.nin)]
+            for block in self.blocks.values()
+        }
+        self.results = [
+            self.origin(self.drivers[block, port])
+            for block in top.blocklist
+            if block.type == "outport"
+            for port in range(block.nin)
+        ]
+        self.order = self._evaluation_order()
+
+    def _open(self, level: Any, prefix: str) -> None:
+        for block in level.blocklist:
+            adapter.rename(block, f"{prefix}{block.name}")
+        for start, end in adapter.links(level):
+            for (block, port), side in ((start, "output"), (end, "input")):
+                if not 0 <= port < len(names := adapter.port_names(block, side)):
+                    raise ValueError(f"block {block.name!r} has no {side} {port}; it has: {', '.join(names)}")
+            if end in self.drivers:
+                raise doubly_driven(end, self.drivers[end], start)
+            self.drivers[end] = start
+        for name, tap in level.signals.items():
+            if tap.block in level.blocknames:
+                self.taps[prefix + name] = level.blocknames[tap.block], tap
+        for block in level.blocklist:
+            for port in range(block.nin):
+                if (block, port) not in self.drivers:
+                    address = port_text((block, port), "input")
+                    raise ValueError(
+                        f"input {address} is not connected; wire it with connect(..., {address!r})"
+                    )
+            self._enter(block, is_top=not prefix)
+
+    def _enter(self, block: Block, is_top: bool) -> None:
+        name = adapter.name_of(block)
+        if isinstance(block, SubsystemBlock):
+            self.subsystems.append(block)
+            self._open(block.subsystem, f"{name}/")
+        elif adapter.is_sink(block):
+            self.sinks.append(block)
+        elif block.type == "inport" and is_top:
+            self.external = self.blocks[name] = External(adapter.port_names(block, "output"))
+            adapter.rename(self.external, name)
+        elif block.type not in ("inport", "outport"):
+            if name in self.blocks:
+                raise ValueError(f"two blocks are named {name!r}, one inside a subsystem; rename one")
+            self.blocks[name] = block
+
+    def origin(self, source: PortOf) -> PortOf:
+        """Follow an output back through the walls of subsystems to the block that computes it."""
+        passed = []
+        while source not in passed:
+            passed.append(source)
+            block, port = source
+            if isinstance(block, SubsystemBlock):
+                source = self.drivers[block.outport, port]
+            elif block.type == "inport":
+                outer = next((outer for outer in self.subsystems if outer.inport is block), None)
+                if outer is None:
+                    return self.blocks[adapter.name_of(block)], port
+                source = self.drivers[outer, port]
+            else:
+                return source
+        raise _algebraic_loop([block for block, _ in reversed(passed)])
+
+    def _evaluation_order(self) -> list[Block]:
+        needs = nx.DiGraph()
+        needs.add_nodes_from(self.sources)
+        for block, sources in self.sources.items():
+            if adapter.has_feedthrough(block):
+                needs.add_edges_from((source, block) for source, _ in sources)
+        try:
+            return list(nx.topological_sort(needs))
+        except nx.NetworkXUnfeasible:
+            # A block that does not fit is the likelier mistake.
+            for block, sources in self.sources.items():
+                for port, source in enumerate(sources):
+                    check_declared_size(source, (block, port))
+            raise _algebraic_loop([block for block, _ in nx.find_cycle(needs)]) from None
+
+
+def _algebraic_loop(blocks: list[Block]) -> ValueError:
+    path = " → ".join(adapter.name_of(block) for block in (*blocks, blocks[0]))
+    return ValueError(
+        f"algebraic loop: {path}. Each of these blocks needs its input to compute its output; "
+        "put an integrator, a filter or a sample-and-hold in the loop"
+    )

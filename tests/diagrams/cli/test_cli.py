@@ -1,0 +1,88 @@
+"""The `bdseek` command."""
+
+import sys
+
+import pytest
+
+from bdseek import diagrams
+from bdseek.diagrams.cli import commands
+
+SCRIPT = """
+import sys
+from bdseek import diagrams
+assert sys.argv[1:] == []
+loop = diagrams.gradient(None, theta0=[0, 0, 0], alpha=0.1, mu=0.2)
+def make():
+    return diagrams.insert(loop, "plant", loop.GAIN(2), name="my_gain")
+if __name__ == "__main__":
+    raise SystemExit("not to be run")
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "mine.py").write_text(SCRIPT)
+    (tmp_path / "two.py").write_text(SCRIPT + "other = make()")
+    (tmp_path / "broken.py").write_text("1 / 0")
+    return tmp_path
+
+
+def test_paper(folder, capsys):
+    assert commands.main(["paper", "--out", "a/b"]) == 0
+    report = " ".join(capsys.readouterr().out.split())
+    for finding in (
+        "79% of the error",
+        "0.851 at 300 s, behind",
+        "0.001 at 300 s, ahead",
+        "within 7.",
+        "and 0.0056",
+    ):
+        assert finding in report
+    assert sorted(path.name[:4] for path in (folder / "a/b").iterdir()) == [f"fig{i}" for i in range(1, 6)]
+
+
+@pytest.mark.parametrize("scheme", commands._SCHEMES)
+def test_render_a_named_scheme(scheme, folder):
+    assert commands.main(["render", scheme]) == 0
+    assert "integrator" in (folder / f"{scheme}.svg").read_text("utf-8")
+
+
+def test_render_and_export_from_a_users_file(folder):
+    assert commands.main(["render", "mine.py:make", "-o", "mine.svg", "--highlight", "my_gain"]) == 0
+    assert "my_gain" in (folder / "mine.svg").read_text("utf-8")
+    assert commands.main(["export", "mine.py", "--dt", "0.5", "--out", "c", "--name", "tuner"]) == 0
+    assert "#define TUNER_N 3" in (folder / "c/tuner.h").read_text()
+
+
+def test_frequencies(capsys):
+    assert (
+        commands.main(["frequencies", "2"])
+        == commands.main(["frequencies", "3", "--dt", "1", "--avoid", "0.5"])
+        == 0
+    )
+    first, second = capsys.readouterr().out.splitlines()
+    assert first == "20 30"
+    assert [float(tone) for tone in second.split()] == pytest.approx(
+        diagrams.plan_frequencies(3, dt=1, avoid=[0.5])
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("render newtom", "Did you mean 'newton'"),
+        ("render absent.py", "no file absent.py"),
+        ("render two.py", "loop, other"),
+        ("render mine.py:lop", "Did you mean 'loop'"),
+        ("render broken.py", "ZeroDivisionError"),
+        ("render newton -o picture.txt", ".svg"),
+        ("frequencies 0", "n=0"),
+        ("export newton --dt 1", "Use omega="),
+        ("paper --out mine.py", "mine.py"),
+    ],
+)
+def test_errors_are_one_message(arguments, message, capsys):
+    assert commands.main(arguments.split()) == 1
+    assert message in capsys.readouterr().err

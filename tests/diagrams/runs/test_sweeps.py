@@ -1,0 +1,121 @@
+"""Sweeps, their measures and their table."""
+
+import csv
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bdseek import blocks, diagrams
+from bdseek.diagrams.runs import sweeps
+from support import paper_newton
+
+
+def make_build():
+    # A closure, as a notebook would have: no worker could import it.
+    def build(mu, alpha=0.1):
+        return diagrams.gradient(blocks.QuadraticMap(2.0, 0.0), theta0=5, omega=100, alpha=alpha, mu=mu)
+
+    return build
+
+
+build = make_build()
+MEASURES = [diagrams.settling_time(0), diagrams.final_error(0), diagrams.ripple()]
+
+
+def assert_follows_theory(table, duration):
+    rate = table["alpha"] * table["mu"]  # α μ H / 2
+    assert list(table["reason"]) == [None] * len(table)
+    assert_allclose(table["settling_time"], np.log(50) / rate, rtol=0.01)
+    assert_allclose(table["final_error"], 5 * np.exp(-rate * duration), rtol=0.03)
+    assert_allclose(table["ripple"], np.sqrt(table["alpha"] / 100), rtol=0.02)
+
+
+GRID = {"mu": [0.5, 0.6, 0.7], "alpha": [0.1, 0.12]}
+
+
+def test_a_grid_follows_theory(tmp_path):
+    table = diagrams.sweep(build, GRID, 90, measure=MEASURES)
+    assert [(row["mu"], row["alpha"]) for row in table][:3] == [(0.5, 0.1), (0.5, 0.12), (0.6, 0.1)]
+    assert_follows_theory(table, 90)
+    assert_allclose(table.plot().axes[0].images[0].get_array(), table["settling_time"].reshape(3, 2).T)
+    line = table.plot("ripple", x="alpha").axes[0].lines[0]
+    assert_allclose(line.get_ydata(), [0.0316, 0.0346], rtol=0.02)
+    table.to_csv(tmp_path / "table.csv")
+    rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+    assert [float(row["final_error"]) for row in rows] == list(table["final_error"])
+
+
+def test_a_long_sweep_moves_to_other_processes(monkeypatch):
+    import os
+
+    monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
+    monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
+    table = diagrams.sweep(build, GRID, 90, measure=[*MEASURES, lambda result: {"process": os.getpid()}])
+    assert_follows_theory(table, 90)
+    assert table["process"][-1] != os.getpid()
+
+
+def test_what_does_not_pickle_runs_on_threads(monkeypatch):
+    monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
+    lock = threading.Lock()
+    assert_follows_theory(
+        diagrams.sweep(lambda **point: lock and build(**point), GRID, 90, measure=MEASURES), 90
+    )
+
+
+def test_any_executor():
+    with ThreadPoolExecutor(3) as pool:
+        assert_follows_theory(diagrams.sweep(build, GRID, 90, measure=MEASURES, executor=pool), 90)
+
+
+def test_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        table = diagrams.sweep(build, GRID, 90, measure=MEASURES, executor=client.get_executor())
+    assert_follows_theory(table, 90)
+
+
+@pytest.mark.filterwarnings("ignore:.*gave a warning")
+def test_failed_runs_are_rows_with_their_reason():
+    points = [{"gamma0": 0.05}, {"gamma0": 50}, {"gamma0": -1}]
+    with pytest.warns(UserWarning, match="1 runs were refused"):
+        table = diagrams.sweep(paper_newton, points, 5, measure={"cost": lambda result: result["J"][-1]})
+    assert table[0]["reason"] is None
+    assert "'riccati' failed at t =" in table[1]["reason"]
+    assert "wrong sign" in table[2]["reason"]
+    assert list(np.isnan(table["cost"])) == [False, True, True]
+    assert "failed" in table.plot().axes[0].get_title("right")
+
+
+def test_ctrl_c_keeps_the_finished_rows():
+    def interrupted(mu):
+        if mu > 0.55:
+            raise KeyboardInterrupt
+        return build(mu)
+
+    with pytest.warns(UserWarning, match="interrupted after 1 of 3"):
+        table = diagrams.sweep(interrupted, {"mu": GRID["mu"]}, 1, measure=diagrams.settling_time(0))
+    assert table["settling_time"][0] == np.inf
+    assert "not run" in table[2]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"grid": {"mu": 0.1}}, "not a list of values"),
+        ({"grid": [0.1, 0.2]}, "does not name its settings"),
+        ({"grid": {"mu": []}}, "empty"),
+        ({"grid": {"mu": range(2000), "alpha": range(2000)}}, "limit of 1,000,000"),
+        ({"grid": {"nu": [1]}}, "unexpected keyword argument 'nu'"),
+        ({"grid": {"mu": [-1, -2]}}, "every run was refused.*mu"),
+        ({"measure": "ripple"}, "not a function"),
+        ({"executor": 4}, "no Executor"),
+    ],
+)
+def test_bad_requests(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        diagrams.sweep(**{"build": build, "grid": GRID, "duration": 1, "measure": MEASURES, **changes})
