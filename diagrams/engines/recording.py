@@ -25,7 +25,8 @@ class Recording:
     def __init__(
         self, model: Model, duration: float, dt: float | None, names: Sequence[str] | None, progress: bool
     ) -> None:
-        self._tones = model.tones
+        self._tones, self._parameter_names = model.tones, model.parameter_names
+        self.stop_reason: str | None = None
         self._signals = _chosen(model, names)
         rank = {block: position for position, block in enumerate(model.order)}
         distinct = {(signal.block, signal.port): signal for signal in self._signals.values()}
@@ -85,7 +86,15 @@ class Recording:
             for name, signal in self._signals.items()
         }
         complete = bool(self.filled and self.times[self.filled - 1] == self._duration)
-        return Result(self.times[: self.filled], signals, engine=engine, tones=self._tones, complete=complete)
+        return Result(
+            self.times[: self.filled],
+            signals,
+            engine=engine,
+            tones=self._tones,
+            complete=complete,
+            parameter_names=self._parameter_names,
+            stop_reason=self.stop_reason,
+        )
 
 
 def _chosen(model: Model, names: Sequence[str] | None) -> dict[str, Signal]:

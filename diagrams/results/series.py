@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +29,10 @@ class TimeSeries:
         engine: str,
         tones: ArrayLike = (),
         complete: bool = True,
+        parameter_names: Sequence[str] = (),
+        stop_reason: str | None = None,
     ) -> None:
+        self.parameter_names, self.stop_reason = tuple(parameter_names), stop_reason
         self.t, self.engine, self.complete = t, engine, complete
         self.tones = np.asarray(tones, dtype=float)
         self._signals = dict(signals)

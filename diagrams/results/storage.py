@@ -41,6 +41,8 @@ def save(result: TimeSeries, path: str | os.PathLike[str]) -> None:
         "complete": result.complete,
         "tones": result.tones.tolist(),
         "signals": entries,
+        "parameter_names": result.parameter_names,
+        "stop_reason": result.stop_reason,
     }
     with replacing(path, binary=True) as file:
         np.savez(file, header=json.dumps(header), **arrays)
@@ -76,7 +78,9 @@ def _read(kind: type[Kind], archive: zipfile.ZipFile) -> Kind:
     if t.ndim != 1 or any(array.dtype.kind != "f" or array.shape[:1] != t.shape for array in arrays.values()):
         raise TypeError("its signals do not match its times")
     signals = {name: arrays[key] for name, key in header["signals"].items()}
-    return kind(t, signals, engine=header["engine"], tones=header["tones"], complete=header["complete"])
+    facts = {key: header[key] for key in ("engine", "tones", "complete")}
+    optional = {key: header[key] for key in ("parameter_names", "stop_reason") if key in header}
+    return kind(t, signals, **facts, **optional)
 
 
 def _array(archive: zipfile.ZipFile, key: str) -> Array:

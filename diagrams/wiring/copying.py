@@ -35,6 +35,7 @@ def copy_as(kind: type[Kind], diagram: bdsim.BlockDiagram) -> Kind:
         if isinstance(original, NamedDiagram):
             result.signals, result.for_sample_time = dict(original.signals), original.for_sample_time
             result.declared_delay, result.declared_lag = original.declared_delay, original.declared_lag
+            result.parameter_names = original.parameter_names
         for name, block in blocks.items():
             twin = twins[block]
             adapter.rename(twin, name)

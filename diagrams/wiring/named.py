@@ -29,6 +29,7 @@ class NamedDiagram(adapter.QuietDiagram):
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
         self.signals: dict[str, Tap] = {}
+        self.parameter_names: tuple[str, ...] = ()
         # What a scheme compensates: a delay in seconds, and a further lag of each probe in radians.
         self.declared_delay = 0.0
         self.declared_lag: arguments.Array | None = None

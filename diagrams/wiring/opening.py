@@ -52,6 +52,8 @@ class Opened:
         self.declared_lag = next(
             (level.declared_lag for level in levels if level.declared_lag is not None), None
         )
+        named = {level.parameter_names for level in levels} - {()}
+        self.parameter_names: tuple[str, ...] = named.pop() if len(named) == 1 else top.parameter_names
         self.sources = {
             block: [self.origin(self.drivers[block, port]) for port in range(block.nin)]
             for block in self.blocks.values()
