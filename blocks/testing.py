@@ -7,8 +7,9 @@ block with several gives a tuple.
 from __future__ import annotations
 
 import copy
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from .core.base import Dynamic, Part
 from .core.contract import ContractError, check_at
 from .tracing.inspection import Point
 
-__all__ = ["ContractError", "check_contract", "derivative", "drive", "evaluate", "period_mean"]
+__all__ = ["ContractError", "check_contract", "derivative", "drive", "evaluate", "period_mean", "update"]
 
 _MOST_SAMPLES = 10**7
 
@@ -36,24 +37,31 @@ def evaluate(block: Any, /, *inputs: Any, t: float = 0.0, x: ArrayLike | None = 
 def derivative(block: Any, /, *inputs: Any, t: float = 0.0, x: ArrayLike | None = None, **named: Any) -> Any:
     """Return dx/dt at one point, in the shape of the state."""
     if not block.nstates:
-        raise TypeError(f"{type(block).__name__} has no continuous state, so no derivative; use evaluate")
+        other = "update" if block.ndstates else "evaluate"
+        raise TypeError(f"{type(block).__name__} has no continuous state, so no derivative; use {other}")
     rate = block.deriv(*_point(block, inputs, named, t, x))
     return np.reshape(rate, getattr(block, "state_shape", -1))[()]
+
+
+def update(block: Any, /, *inputs: Any, t: float = 0.0, x: ArrayLike | None = None, **named: Any) -> Any:
+    """Return the state of a clocked block after one tick, in the shape of the state."""
+    point = _point(block, inputs, named, t, x)
+    if not block.ndstates:
+        other = "derivative" if block.nstates else "evaluate"
+        raise TypeError(f"{type(block).__name__} has no clock, so no update; use {other}")
+    return np.reshape(block.next(*point), getattr(block, "state_shape", -1))[()]
 
 
 def drive(block: Any, times: ArrayLike, /, *inputs: Any, x0: ArrayLike | None = None, **named: Any) -> Any:
     """Return the output at each of the rising `times`, time first. Each input is a constant or a function of t.
 
-    The state starts at `times[0]`. The solver looks at the inputs at least once between two times.
+    The state starts at `times[0]`. The solver looks at the inputs at least once between two times. A clocked
+    block ticks at the multiples of its period after `times[0]`, and at a tick gives the output after it.
     """
     grid = arguments.array("times", times)
     if grid.ndim != 1 or not 2 <= len(grid) <= _MOST_SAMPLES or np.any(np.diff(grid) <= 0):
         raise ValueError(
             f"times={arguments.show(times)} must be 2 to {_MOST_SAMPLES} rising numbers; use np.linspace"
-        )
-    if block.ndstates:
-        raise TypeError(
-            f"{type(block).__name__} runs on a clock; test it with its test_next method or in a diagram"
         )
     signals = _in_port_order(block, inputs, named)
 
@@ -75,6 +83,8 @@ def drive(block: Any, times: ArrayLike, /, *inputs: Any, x0: ArrayLike | None = 
         if not run.success or not np.isfinite(run.y).all():
             raise ArithmeticError(f"the state of {type(block).__name__} diverges under these inputs")
         states = run.y.T
+    elif block.ndstates:
+        states = _ticked(block, grid, inputs_at, _state(block, inputs_at(grid[0]), x0))
     rows = [block.output(t, inputs_at(t), x) for t, x in zip(grid.tolist(), states, strict=True)]
     return _unpacked([np.array(column) for column in zip(*rows, strict=True)])
 
@@ -116,6 +126,23 @@ def check_contract(
             random.uniform(0.5, 1.5, [2 if size < 0 else size for size in shape or ()]) for shape in shapes
         )
     check_at(block, _point(block, inputs, named, t, x), traceable)
+
+
+def _ticked(block: Any, grid: Array, inputs_at: Callable[[float], list[Any]], x: Any) -> list[Array]:
+    """Return the state of a clocked block at each time."""
+    period, offset = block._clock.T, block._clock.offset
+    counts = np.maximum(np.floor((grid - offset) / period * (1 + 1e-13) + 1e-9), 0)
+    if counts[-1] - counts[0] > _MOST_SAMPLES:
+        raise ValueError(
+            f"times span over {_MOST_SAMPLES} ticks of {period:g} s; drive it for a shorter time"
+        )
+    states = [x]
+    for done, due in itertools.pairwise(map(int, counts)):
+        for tick in range(done + 1, due + 1):
+            t = offset + tick * period
+            x = np.ravel(block.next(t, inputs_at(t), x.copy()))
+        states.append(x)
+    return states
 
 
 def _point(

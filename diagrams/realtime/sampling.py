@@ -13,6 +13,7 @@ from scipy.linalg import expm
 
 from ...blocks.core.arguments import Array, show
 from ...blocks.core.base import Dynamic
+from ...blocks.core.sampled import Sampled
 from ...blocks.tracing.bdsim_rules import integrator_state
 from ...blocks.tracing.functions import flatten
 from ...blocks.tracing.symbols import Symbol, UntraceableError
@@ -58,6 +59,10 @@ class SampledModel:
         _check_tones(model, dt)
         self.trace = trace = Trace(model, update="next_state")
         self.blocks = [*model.continuous, *model.sampled]
+        # A measurement belongs to the time at which the probes had their values. Without probes θ is constant over
+        # the step, and it belongs to the tick at the step's end, as in `simulate`.
+        is_clocked = any(isinstance(block, Sampled) for block in model.sampled)
+        self._lead = int(is_clocked and not len(model.tones))
         self.start = model.start_vector(self.blocks)
         theta = flatten(trace.ports[model.results[0]])
         estimate = model.signals.get("theta_hat")
@@ -72,7 +77,7 @@ class SampledModel:
 
     def next(self, t: Any, x: Any, cost: Any, starting: Any) -> Any:
         """Return the states one step later."""
-        return self._evaluate("next", self._values["next"], t, x, cost, starting)
+        return self._evaluate("next", self._values["next"], t + self._lead * self.dt, x, cost, starting)
 
     def theta(self, t: Any, x: Any, cost: Any) -> Any:
         """Return θ, followed by the diagram's own "theta_hat" if it has one."""
@@ -114,7 +119,9 @@ class SampledModel:
                 raise ValueError(
                     f"block {block.name!r} ticks every {clock.T:g} s, which is no multiple of dt={dt:g}; make it one"
                 )
-            ticks = np.floor(trace.t / dt + 0.5) - offset
+            ticks = np.floor(trace.t / dt + 0.5) - self._lead - offset
+            if isinstance(block, Sampled):  # it ticks at the end of a step, and bdsim's blocks at the start
+                return update if every == 1 else np.where(np.fmod(ticks + 1, every) == 0, update, x)
             return np.where((ticks > 0) & (np.fmod(ticks, every) == 0), update, x)
         if isinstance(block, bdsim.blocks.LTI_SS):  # exact for an input held over the step
             n = len(x)

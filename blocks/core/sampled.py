@@ -1,0 +1,71 @@
+"""The class that clocked blocks are written on."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from bdsim import components
+from bdsim.block import SampledBlock
+from numpy.typing import ArrayLike
+
+from . import arguments
+from .base import Dynamic, Part, _require
+
+
+class Sampled(Part, SampledBlock):
+    """A block whose state x, of any shape, starts at `x0` and changes only at t = `period`, 2 `period`, …
+
+    Subclass it and write, in plain NumPy:
+
+    update(self, t, x, *inputs)  the next x, from the inputs just before the tick at t
+    compute(self, t, x)          the outputs, by default x. Add the inputs to its arguments only if it reads
+                                 them: that declares direct feedthrough.
+
+    Blocks that tick together all read the states from before the tick. In a `Controller`, the tick at the end of a
+    step takes that step's measurement.
+    """
+
+    _blockclass = "sampled"
+    update: Any
+
+    def __init__(self, x0: ArrayLike = 0.0, period: float | None = None, **options: Any) -> None:
+        _require(self, "update", f"t, x, {', '.join(self.inputs)}")
+        if period is None:
+            raise TypeError(
+                f"{type(self).__name__} needs the seconds between its ticks; pass period=0.1, say"
+            )
+        self.period = arguments.number("period", period, positive=True)
+        start = arguments.array("x0", x0)
+        self.state_shape = start.shape
+        clock = components.Clock(self.period)
+        components.clocklist.remove(clock)  # bdsim's list of all clocks would keep the block alive for ever
+        parameters = inspect.signature(self.compute).parameters
+        super().__init__(clock=clock, x0=start.ravel(), feedthrough=len(parameters) > 2, **options)
+
+    compute: Any = Dynamic._state_itself
+    _shaped: Any = Dynamic._shaped
+
+    def check(self) -> None:
+        """Hand the clock to the diagram that is being compiled, since bdsim runs only the clocks that it made."""
+        super().check()
+        diagram: Any = self._bd
+        if diagram is not None and self._clock not in diagram.clocklist:
+            diagram.clocklist.append(self._clock)
+
+    def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
+        inputs = self._take(u) if self._feedthrough else ()
+        return self._give(self.compute(t, self._shaped(x), *inputs))
+
+    def next(self, t: float, u: Sequence[Any], x: Any) -> Any:
+        state = self.update(t, self._shaped(x), *self._take(u))
+        if state is None:
+            raise TypeError("update gives None; return the next state")
+        flat = np.asanyarray(state).ravel()
+        if flat.size != self.ndstates:
+            raise ValueError(
+                f"update gives {flat.size} values for a state of {self.ndstates}; make x0 the same shape"
+            )
+        return flat.astype(float) if flat.dtype.kind in "biu" else flat
