@@ -40,6 +40,12 @@ class Structure:
         )
         self.function = self.part("traced", *range(len(groups)))
 
+    is_whole = False
+
+    def flattened(self, function: Any) -> Any:
+        """Return a function that was built around this one in its fastest form: scalar, unless arrays stay whole."""
+        return function if self.is_whole else function.expand()
+
     def part(self, name: str, *groups: int) -> Any:
         """Return a function that computes only some of the groups."""
         with SYMBOLIC_LOCK:
@@ -48,6 +54,16 @@ class Structure:
 
 
 _structure = functools.lru_cache(maxsize=64)(Structure)
+
+
+def work(function: Any) -> int:
+    """Return roughly how many scalar operations one call takes."""
+    return function.n_instructions()
+
+
+def code_size(function: Any) -> int:
+    """Return roughly how many statements a C compiler has to work through."""
+    return function.n_instructions()
 
 
 class Buffered:

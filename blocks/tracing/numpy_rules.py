@@ -204,6 +204,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
     np.interp: _interp,
+    np.searchsorted: lambda a, v, side="left": sum(1.0 * (v > k if side == "left" else v >= k) for k in a),
     np.round: lambda x, decimals=0: np.rint(x * 10.0**decimals) / 10.0**decimals,
     np.sinc: lambda x: np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
     np.linalg.norm: _norm,

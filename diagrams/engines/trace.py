@@ -11,6 +11,7 @@ from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import flatten, unflatten
 from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.inspection import Point
+from ...blocks.tracing.switches import Switch, switches
 from ...blocks.tracing.symbols import Tape, UntraceableError, wrap
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.model import Model
@@ -68,6 +69,10 @@ class Trace:
     def value(self, signal: Signal) -> Any:
         """Return the traced value of a signal."""
         return self.updates[signal.block] if signal.port is None else self.ports[signal.block, signal.port]
+
+    def switches(self, values: Any) -> list[Switch]:
+        """Return the places where these traced values jump or bend, earlier ones first."""
+        return switches(self.tape, values, self.t, self.held)
 
     def inputs_of(self, block: Block) -> list[Any]:
         """Return the traced inputs of a block."""
