@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from bdsim import components
+from bdsim import BlockDiagram, components
 from bdsim.block import SampledBlock
 from numpy.typing import ArrayLike
 
@@ -51,9 +52,11 @@ class Sampled(Part, SampledBlock):
     def check(self) -> None:
         """Hand the clock to the diagram that is being compiled, since bdsim runs only the clocks that it made."""
         super().check()
-        diagram: Any = self._bd
-        if diagram is not None and self._clock not in diagram.clocklist:
-            diagram.clocklist.append(self._clock)
+        diagram, clock = _compiling(), self._clock
+        if diagram is not None and clock is not None and clock not in diagram.clocklist:
+            taken = {other.name for other in diagram.clocklist}
+            clock.name = next(name for k in itertools.count() if (name := f"clock.{k}") not in taken)
+            diagram.clocklist.append(clock)
 
     def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
         inputs = self._take(u) if self._feedthrough else ()
@@ -69,3 +72,11 @@ class Sampled(Part, SampledBlock):
                 f"update gives {flat.size} values for a state of {self.ndstates}; make x0 the same shape"
             )
         return flat.astype(float) if flat.dtype.kind in "biu" else flat
+
+
+def _compiling() -> BlockDiagram | None:
+    """Return the diagram that called `check`. A block in a subsystem has no other way to reach it."""
+    frame = inspect.currentframe()
+    while frame is not None and not isinstance(frame.f_locals.get("self"), BlockDiagram):
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals["self"]

@@ -78,6 +78,19 @@ def test_blocks_that_tick_together_read_the_states_from_before_in_a_plain_bdsim_
     ]
 
 
+def test_a_clocked_seeker_is_a_subsystem_of_a_plain_bdsim_diagram():
+    sim = bdsim.BDSim(
+        sysargs=False, banner=False, graphics=False, progress=False, quiet=True, toolboxes=False
+    )
+    plain, seeker = sim.blockdiagram(), diagrams.subsystem(stepper_loop(0.1))
+    plain.add_block(seeker)
+    plant = plain.FUNCTION(cost)
+    plain.connect(seeker, plant)
+    plain.connect(plant, seeker)
+    plain.compile()
+    assert np.allclose(sim.run(plain, 1.05).clock0.X[:, :2], stepper_by_hand(cost, 0.1, 10)[1:])
+
+
 def test_tune_changes_the_period():
     result = diagrams.simulate(diagrams.tune(stepper_loop(0.1), "seeker", period=0.2), 2, dt=0.1)
     assert np.allclose(result["seeker"][1::2], stepper_by_hand(cost, 0.2, 9), atol=1e-12)
