@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Dynamic
+from ..core.naming import by_name
 
 
 class PhaseShift(Dynamic):
@@ -46,6 +47,7 @@ class PhaseLead(PhaseShift):
     inputs = {"J": ()}
     formula = r"$e^{\,j\varphi}$"
 
+    @by_name
     def __init__(self, omega: ArrayLike, lag: ArrayLike, **options: Any) -> None:
         self.outputs = {"J_lead": arguments.vector("omega", omega).shape}
         super().__init__(omega, lag, **options)
@@ -73,6 +75,7 @@ class LaggedPhase(PhaseShift):
 
     formula = r"$\psi-\varphi$"
 
+    @by_name
     def __init__(self, omega: ArrayLike, lag: ArrayLike, **options: Any) -> None:
         shape = arguments.vector("omega", omega).shape
         self.inputs, self.outputs = {"psi": shape, "angle": shape}, {"psi_lag": shape}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Dynamic, Static
+from ..core.naming import by_name
 from ..signals.demodulation import demodulation_matrix
 
 
@@ -24,6 +25,7 @@ class HessianEstimator(Static):
 
     formula = r"$N(\psi)\,J$"
 
+    @by_name
     def __init__(self, omega: ArrayLike, alpha: ArrayLike, **options: Any) -> None:
         n = arguments.parameter_count(omega=omega, alpha=alpha)
         self.omega = arguments.vector("omega", omega, n, positive=True)
@@ -54,6 +56,7 @@ class RiccatiFilter(Dynamic):
         "use a smaller gamma0 or omega_r, a washout, or SafeRiccatiFilter"
     )
 
+    @by_name
     def __init__(self, gamma0: ArrayLike, omega_r: float, *, n: int | None = None, **options: Any) -> None:
         size = None if n is None else arguments.whole_number("n", n, most=arguments.MAX_PARAMETERS)
         start = arguments.inverse_hessian(gamma0, size)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Dynamic
+from ..core.naming import by_name
 
 
 class Integrator(Dynamic):
@@ -21,6 +22,7 @@ class Integrator(Dynamic):
 
     formula = r"$\dfrac{1}{s}$"
 
+    @by_name
     def __init__(self, theta0: ArrayLike = 0.0, *, bounds: Any = None, **options: Any) -> None:
         start = arguments.vector("theta0", theta0)
         self.bounds = None if bounds is None else arguments.bounds(bounds, start)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Shape, Static
+from ..core.naming import by_name
 from ..signals.waves import checked_shape, wave
 
 
@@ -22,6 +23,7 @@ class PhaseModulator(Static):
     Ports: angle (n,), J, and gamma (n, n) if `newton` → psi (n,).
     """
 
+    @by_name
     def __init__(
         self,
         mu: ArrayLike,
@@ -60,6 +62,7 @@ class Demodulator(Static):
 
     formula = r"$K_1\sin\psi$"
 
+    @by_name
     def __init__(self, omega: ArrayLike, alpha: ArrayLike, *, probe: str = "sine", **options: Any) -> None:
         n = arguments.parameter_count(omega=omega, alpha=alpha)
         self.omega = arguments.vector("omega", omega, n, positive=True)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Dynamic
+from ..core.naming import by_name
 from ..signals.limits import checked_bounds, inner_bounds
 from ..signals.waves import checked_shape, wave
 
@@ -35,6 +36,7 @@ class PhaseGuard(Dynamic):
     formula = r"$\psi+p\,\theta$"
     error_floor = 1e-9  # the states are phases, in radians
 
+    @by_name
     def __init__(
         self, omega: ArrayLike, alpha: ArrayLike, bounds: Any, *, probe: str = "sine", **options: Any
     ) -> None:

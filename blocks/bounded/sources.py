@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Static
+from ..core.naming import by_name
 
 
 class SinusoidalSource(Static):
@@ -20,6 +21,7 @@ class SinusoidalSource(Static):
     inputs = ()
     formula = r"$\Omega t$"
 
+    @by_name
     def __init__(self, omega: ArrayLike, phase: ArrayLike = 0.0, **options: Any) -> None:
         self.omega = self.tones = arguments.vector("omega", omega, positive=True)
         self.phase = arguments.vector("phase", phase, len(self.omega))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import reprlib
-from typing import Any
+import warnings
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +14,39 @@ from ..tracing.functions import Array as Array
 
 MAX_PARAMETERS = 1000
 
+Names = tuple[str, ...]
+NAMES: ContextVar[Names] = ContextVar("parameter_names", default=())
+"""The parameters' names, while a scheme or a block that has them is being built."""
+
+
+class Limits(NamedTuple):
+    """Bounds that have been read, and cannot be misread again."""
+
+    low: Array
+    high: Array
+
 
 def show(value: Any) -> str:
     """Return a value as short text for a message."""
+    if isinstance(value, Limits):
+        return f"({show(value.low)}, {show(value.high)})"
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def which(is_at_fault: Any) -> str:
+    """Return " for 'fan'", for a message about the marked parameters, or nothing if they have no names."""
+    names = NAMES.get()
+    if not names or np.shape(is_at_fault) != (len(names),):
+        return ""
+    return f" for {show([name for name, marked in zip(names, is_at_fault, strict=True) if marked])[1:-1]}"
+
+
+def warn(text: str) -> None:
+    """Warn at the user's line that called into bdseek."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bdseek."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def array(name: str, value: Any, *, finite: bool = True) -> Array:
@@ -29,14 +61,16 @@ def array(name: str, value: Any, *, finite: bool = True) -> Array:
         )
     if raw.size == 0:
         raise ValueError(f"{name} is empty; give at least one number")
-    if np.isnan(raw).any() or (finite and np.isinf(raw).any()):
-        raise ValueError(f"{name}={show(value)} holds NaN or infinity; use finite numbers")
+    if (is_bad := ~np.isfinite(raw) if finite else np.isnan(raw)).any():
+        raise ValueError(f"{name}={show(value)} holds NaN or infinity{which(is_bad)}; use finite numbers")
     return raw.astype(float)
 
 
-def number(name: str, value: Any, *, positive: bool = False, nonnegative: bool = False) -> float:
-    """Return one finite float."""
-    result = array(name, value)
+def number(
+    name: str, value: Any, *, positive: bool = False, nonnegative: bool = False, finite: bool = True
+) -> float:
+    """Return one float."""
+    result = array(name, value, finite=finite)
     if result.size != 1:
         raise ValueError(f"{name}={show(value)} has {result.size} entries; give a single number")
     _check_sign(name, result, positive, nonnegative)
@@ -95,9 +129,9 @@ def parameter_count(**per_parameter: Any) -> int:
 def frequencies(value: Any, n: int | None = None) -> Array:
     """Return positive probing frequencies, all different."""
     omega = vector("omega", value, n, positive=True)
-    if np.any(np.diff(np.sort(omega)) <= 1e-9 * omega.max()):
+    if (is_shared := (np.abs(np.subtract.outer(omega, omega)) <= 1e-9 * omega.max()).sum(axis=0) > 1).any():
         raise ValueError(
-            f"omega={show(omega)} repeats a frequency, so the parameters cannot be told apart; "
+            f"omega={show(omega)} repeats a frequency{which(is_shared)}, so the parameters cannot be told apart; "
             f"give each its own, for instance omega=plan_frequencies({len(omega)})"
         )
     return omega
@@ -145,28 +179,96 @@ def inverse_hessian(value: Any, n: int | None = None, goal: str | None = None) -
     return gamma0
 
 
-def bounds(value: Any, theta0: Array) -> tuple[Array, Array]:
-    """Return the lower and upper bounds on θ. None, for the pair or one side, means no bound."""
-    if value is None:
-        value = (None, None)
-    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
-        raise ValueError(f"bounds={show(value)} is not a pair; write bounds=(low, high)")
-    low, high = (
-        vector("bounds", default if side is None else side, len(theta0), finite=False)
-        for side, default in zip(value, (-np.inf, np.inf), strict=True)
-    )
-    if np.any(low >= high):
-        raise ValueError(f"bounds={show(value)} has a low bound at or above its high one; write (low, high)")
-    if np.any((theta0 < low) | (theta0 > high)):
+def bounds(value: Any, theta0: Array, *, pairs: bool = False, fixed: bool = False) -> Limits:
+    """Return the lower and upper bound on each parameter. NaN in `theta0` is a start inside any bounds."""
+    limits = read_bounds((None, None) if value is None else value, theta0, pairs=pairs, fixed=fixed)
+    return Limits(*(vector("bounds", side, len(theta0), finite=False) for side in limits))
+
+
+def read_bounds(value: Any, theta0: Any = None, *, pairs: bool = False, fixed: bool = False) -> Limits:
+    """Read (low, high), a (low, high) pair for each parameter, or SciPy's `Bounds`. None means no bound.
+
+    Two pairs can be read in both ways. A reading is dropped if a low bound is not under its high one, or `theta0` is
+    outside. If two remain, the first form is taken with a warning, or with `pairs` the second. With `fixed`, that
+    form may have low = high.
+    """
+    start = np.asarray(np.nan if theta0 is None else theta0)
+    if start.dtype.kind not in "iuf" or start.ndim > 1:
+        start = vector("theta0", theta0)  # which says what is wrong
+    if isinstance(value, list | tuple):  # None within a row is SciPy's way to write a pair
+        pairs = pairs or any(isinstance(row, list | tuple) and any(x is None for x in row) for row in value)
+    readings = [
+        reading
+        for reading in _readings(value)[:: -1 if pairs else 1]
+        if len({len(each) for each in (*reading, start) if each.ndim}) <= 1
+    ]
+    if not readings:
+        count = f"the {len(start)}" if start.ndim else "the"
         raise ValueError(
-            f"theta0={show(theta0)} lies outside bounds={show(value)}; start inside them or widen them"
+            f"bounds={show(value)} is not a pair (low, high) of numbers or of lists with one for each parameter, "
+            f"nor a (low, high) pair for each of {count} parameters; write one of these"
         )
-    return low, high
+    faults = [_fault(value, reading, start, fixed and not i) for i, reading in enumerate(readings)]
+    fitting = [reading for reading, fault in zip(readings, faults, strict=True) if not fault]
+    if not fitting:
+        raise ValueError(next((fault for fault in faults if "outside" in fault), faults[0]))
+    if len(fitting) > 1 and not np.array_equal(fitting[0], fitting[1]):
+        taken, other = (_ranges(reading) for reading in fitting)
+        warn(
+            f"bounds={show(value)} can be read in two ways. It is taken as "
+            f"{'a pair for each parameter' if pairs else '(low, high)'}: {taken}. If you mean {other}, or to be "
+            "plain, pass scipy.optimize.Bounds(low, high) or a mapping from each name to its (low, high)"
+        )
+    return fitting[0]
+
+
+def side_of_bounds(side: Any, free: float) -> Array:
+    """Return the low or the high bounds, with `free` for None."""
+    if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
+        side = [free if entry is None else entry for entry in side]
+    result = array("bounds", free if side is None else side, finite=False)
+    return vector("bounds", result, finite=False) if result.ndim else result
+
+
+def _readings(value: Any) -> list[Limits]:
+    """Return what the form of the bounds allows: as (low, high) first, and then as pairs."""
+    forms: list[Any] = []
+    if isinstance(value, Limits):
+        return [value]
+    if hasattr(value, "lb") and hasattr(value, "ub"):
+        forms = [(np.squeeze(value.lb), np.squeeze(value.ub))]
+    elif np.iterable(value) and not isinstance(value, str | set | dict):
+        rows: list[Any] = list(np.asarray(value) if hasattr(value, "iloc") else value)
+        forms = [rows] if len(rows) == 2 else []
+        if rows and all(np.iterable(row) and len(list(row)) == 2 for row in rows):
+            forms.append(list(zip(*rows, strict=True)))
+    return [Limits(side_of_bounds(low, -np.inf), side_of_bounds(high, np.inf)) for low, high in forms]
+
+
+def _fault(value: Any, limits: Limits, start: Array, fixed: bool) -> str:
+    low, high = limits
+    if np.any(is_bad := low > high if fixed else low >= high):
+        return (
+            f"bounds={show(value)} has a low bound at or above its high one{which(is_bad)}; write (low, high)"
+        )
+    if np.any(is_bad := (start < low) | (start > high)):
+        return (
+            f"theta0={show(np.atleast_1d(start).astype(float))} lies outside bounds={show(value)}{which(is_bad)}; "
+            "start inside them or widen them"
+        )
+    return ""
+
+
+def _ranges(limits: Limits) -> str:
+    names = NAMES.get() or ("θ[0]", "θ[1]")
+    return " and ".join(
+        f"{low:g} ≤ {name} ≤ {high:g}" for name, low, high in zip(names, *limits, strict=False)
+    )
 
 
 def _check_sign(name: str, values: Array, positive: bool, nonnegative: bool) -> None:
     shown = show(values.item() if values.size == 1 else values)
     if positive and np.any(values <= 0):
-        raise ValueError(f"{name}={shown} must be positive; use values above zero")
+        raise ValueError(f"{name}={shown} must be positive{which(values <= 0)}; use values above zero")
     if nonnegative and np.any(values < 0):
-        raise ValueError(f"{name}={shown} must not be negative; use zero or more")
+        raise ValueError(f"{name}={shown} must not be negative{which(values < 0)}; use zero or more")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Dynamic, Static
+from ..core.naming import by_name
 
 _WAKING_PER_SHRINKING = 10.0
 
@@ -25,6 +26,7 @@ class DecayingAmplitude(Static):
     inputs = ()
     formula = r"$a_0\,e^{-\lambda t}$"
 
+    @by_name
     def __init__(
         self, largest: ArrayLike, smallest: ArrayLike, rate: float, *, n: int | None = None, **options: Any
     ) -> None:
@@ -50,6 +52,7 @@ class AdaptiveAmplitude(Dynamic):
 
     formula = r"$a\to|\dot{\hat\theta}|/\lambda$"
 
+    @by_name
     def __init__(
         self, largest: ArrayLike, smallest: ArrayLike, rate: float, *, n: int | None = None, **options: Any
     ) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Shape, Static
+from ..core.naming import by_name
 from ..signals.demodulation import demodulation_matrix
 from ..signals.waves import checked_shape, wave
 
@@ -27,6 +28,7 @@ class Dither(Static):
 
     formula = r"$a\sin\Omega t$"
 
+    @by_name
     def __init__(
         self, omega: ArrayLike, amplitude: ArrayLike | None, *, probe: str = "sine", **options: Any
     ) -> None:
@@ -74,6 +76,7 @@ class GradientEstimator(Correlator):
 
     formula = r"$M(t)\,J$"
 
+    @by_name
     def __init__(
         self,
         omega: ArrayLike,
@@ -108,6 +111,7 @@ class DitherHessianEstimator(Correlator):
 
     formula = r"$N(t)\,J$"
 
+    @by_name
     def __init__(
         self, omega: ArrayLike, amplitude: ArrayLike | None, *, lag: ArrayLike = 0.0, **options: Any
     ) -> None:
@@ -130,6 +134,7 @@ class DerivativeEstimator(Correlator):
 
     outputs = {"D": (1,)}
 
+    @by_name
     def __init__(
         self, order: int, amplitude: ArrayLike | None, *, lag: ArrayLike = 0.0, **options: Any
     ) -> None:
@@ -150,6 +155,7 @@ class Descent(Static):
     Ports: G (n,), and gamma (n, n) if `newton` → rate (n,).
     """
 
+    @by_name
     def __init__(self, gain: ArrayLike, *, goal: str = "min", newton: bool = False, **options: Any) -> None:
         self.gain = arguments.vector("gain", gain, positive=True)
         self.sign = arguments.goal_sign(goal)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Dynamic, Shape
+from ..core.naming import by_name
 from ..signals.limits import checked_bounds, inner_bounds
 
 _RELEASE_PER_APPROACH = 1 / 8
@@ -28,6 +29,7 @@ class RateGuard(Dynamic):
 
     formula = r"$\mathrm{Proj}$"
 
+    @by_name
     def __init__(
         self,
         bounds: Any,

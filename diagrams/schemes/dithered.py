@@ -13,6 +13,7 @@ from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.base import Part
+from ...blocks.core.naming import in_order
 from ...blocks.dithered.dither import Dither
 from ...blocks.dithered.rate_guard import RateGuard
 from ...blocks.signals.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
@@ -149,6 +150,7 @@ def _sized(amplitude: Any, n: int) -> Block:
             f"amplitude is a {type(amplitude).__name__}, which sets no amplitude; pass numbers, DecayingAmplitude, "
             "AdaptiveAmplitude, or a block with the outputs a and a_rate and the attribute `largest`"
         )
+    amplitude = in_order(amplitude, arguments.NAMES.get())
     if np.size(amplitude.largest) == n:
         return as_block(amplitude)
     if np.size(amplitude.largest) > 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec
 
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
-from ...blocks.core.arguments import Array
+from ...blocks.core.arguments import Array, Names
+from ...blocks.core.naming import by_position, in_order, names_of, naming
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.filters import Washout
 from ...blocks.signals.switches import Hold, Reset, checked_spans
@@ -24,16 +26,31 @@ Cutoff = float | Literal["auto"] | None
 
 
 def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
-    """Check and compile what a scheme has wired, and let `Controller` refit default frequencies to its step."""
+    """Make a scheme of a function that wires one.
+
+    Arguments that go by name reach it as arrays in the order of `theta0`, and `bounds` as (low, high). What it has
+    wired is checked and compiled. `Controller` can refit default frequencies to its step.
+    """
+    parameters = inspect.signature(build).parameters
+    defaults = {name: p.default for name, p in parameters.items() if isinstance(p.default, float)}
+
+    def wire(names: Names, args: Any, kwargs: dict[str, Any]) -> Diagram:
+        with naming(names):
+            diagram = build(*args, **kwargs)
+        diagram.parameter_names = names
+        diagram.compile()
+        if kwargs.get("omega") is None and kwargs.get("dt") is None:
+            diagram.for_sample_time = lambda dt: wire(names, args, {**kwargs, "dt": dt})
+        return diagram
 
     @functools.wraps(build)
     def checked(*args: P.args, **kwargs: P.kwargs) -> Diagram:
-        diagram = build(*args, **kwargs)
-        diagram.compile()
-        if kwargs.get("omega") is None and kwargs.get("dt") is None:
-            again: Callable[..., Diagram] = checked
-            diagram.for_sample_time = lambda dt: again(*args, **{**kwargs, "dt": dt})
-        return diagram
+        names = names_of(kwargs.get("theta0"))
+        given = by_position(names, kwargs, defaults)
+        if given.get("bounds") is not None:
+            with naming(names):
+                given["bounds"] = arguments.read_bounds(given["bounds"], given.get("theta0"))
+        return wire(names, args, given)
 
     return checked
 
@@ -44,7 +61,7 @@ def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
         raise ValueError(
             "a diagram that serves as the plant needs an INPORT for θ and an OUTPORT for J; add them"
         )
-    block = RealPlant() if plant is None else as_block(plant)
+    block = RealPlant() if plant is None else in_order(as_block(plant), arguments.NAMES.get())
     if block.nin != 1 or block.nout < 1:
         raise ValueError(
             f"plant has {block.nin} inputs and {block.nout} outputs; it must take θ and give the cost J first"
