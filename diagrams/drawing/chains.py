@@ -20,6 +20,7 @@ class Hints(NamedTuple):
     plants: list[int]
     entries: list[int]
     exits: list[int]
+    dynamic: list[int]
 
 
 class Chain(NamedTuple):
@@ -70,7 +71,12 @@ def _forward_path(part: nx.DiGraph, hints: Hints) -> list[int]:
     for block in reversed(list(nx.dfs_postorder_nodes(search, -1))[:-1]):
         before = [longest[other] for other in part.pred[block] if other in longest]
         longest[block] = [*max(before, key=len, default=[]), block]
-    return max(longest.values(), key=lambda path: len(path) + _SINK_BONUS * (not part.succ[path[-1]]))
+    # A path without dynamics that ends in a scope only looks at the way into the plant.
+    dynamic = set(hints.dynamic).intersection(part) or set(part)
+    return max(
+        longest.values(),
+        key=lambda path: len(path) + _SINK_BONUS * (not part.succ[path[-1]] and not dynamic.isdisjoint(path)),
+    )
 
 
 def _shortest_paths(graph: nx.DiGraph, starts: list[int], ends: list[int]) -> Iterator[list[int]]:

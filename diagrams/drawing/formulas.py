@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from bdsim.block import Block
 
-_LONGEST_POLYNOMIAL = 6
+from ...blocks.core.mathtext import added, number, ratio, times
 
 _FIXED = {
     "abs": r"$|u|$",
     "cond": r"$\mathrm{cond}\,u$",
     "deadband": "dead band",
     "demux": "demux",
-    "deriv": r"$\dfrac{d}{dt}$",
-    "deriv2": r"$\dfrac{d}{dt}$",
-    "deriv_s": r"$\dfrac{z-1}{Tz}$",
     "det": r"$\det u$",
     "inport": "in",
     "inverse": r"$u^{-1}$",
@@ -49,55 +46,19 @@ def formula_of(block: Block) -> str | None:
     return None
 
 
-def number(value: Any, otherwise: str) -> str:
-    """Return one real number to four digits, or the symbol `otherwise` for anything else."""
-    if not isinstance(value, int | float | np.number | np.ndarray) or np.size(value) != 1:
-        return otherwise
-    if np.asarray(value).dtype.kind not in "biuf":
-        return otherwise
-    text = f"{np.asarray(value, dtype=float).item():.4g}"
-    digits, _, exponent = text.replace("inf", r"\infty").partition("e")
-    if not exponent:
-        return digits
-    factor = {"1": "", "-1": "-"}.get(digits, rf"{digits}{{\cdot}}")
-    return f"{factor}10^{{{int(exponent)}}}"
-
-
-def _times(factor: Any, term: str) -> str:
-    text = number(factor, "K")
-    return {"1": "", "-1": "-"}.get(text, rf"{text}\,") + term if term else text
-
-
-def _sum(*terms: str) -> str:
-    return "+".join(term for term in terms if term != "0").replace("+-", "-") or "0"
-
-
-def _polynomial(coefficients: Any, variable: str) -> str:
-    terms = []
-    for power, coefficient in enumerate(np.ravel(coefficients)[::-1]):
-        if coefficient:
-            terms.append(_times(coefficient, {0: "", 1: variable}.get(power, f"{variable}^{{{power}}}")))
-    return _sum(*reversed(terms))
-
-
-def _transfer_function(block: Any, variable: str) -> str:
-    if np.size(block.den) > _LONGEST_POLYNOMIAL:
-        return f"G({variable})"
-    return rf"\dfrac{{{_polynomial(block.num, variable)}}}{{{_polynomial(block.den, variable)}}}"
-
-
 def _since(start: Any) -> str:
-    return _sum("t", number(-np.asarray(start, dtype=float), "-T"))
+    return added("t", number(-np.asarray(start, dtype=float), "-T"))
 
 
 def _step(block: Any) -> str:
     if number(block.off, "") == "0" and number(block.on, ""):
-        return _times(block.on, rf"\mathbf{{1}}({_since(block.T)})")
+        return times(block.on, rf"\mathbf{{1}}({_since(block.T)})")
     return rf"{number(block.off, 'a')}\to{{{number(block.on, 'b')}}}\ \mathrm{{at}}\ t={number(block.T, 'T')}"
 
 
 def _ramp(block: Any) -> str:
-    return _sum(number(block.off, "a"), _times(block.slope, f"({_since(block.T)})_+"))
+    since = _since(block.T)
+    return added(number(block.off, "a"), times(block.slope, since if since == "t" else f"({since})_+"))
 
 
 def _waveform(block: Any) -> str:
@@ -108,12 +69,15 @@ def _waveform(block: Any) -> str:
 _FROM_PARAMETERS: dict[str, Callable[[Any], str]] = {
     "clip": lambda block: rf"\mathrm{{sat}}_{{[{number(block.min, 'a')},\,{number(block.max, 'b')}]}}",
     "constant": lambda block: number(block.value, "c"),
+    "deriv": lambda block: times(block.parameters()["gain"], r"\dfrac{d}{dt}"),
+    "deriv2": lambda block: times(block.gain, r"\dfrac{d}{dt}"),
+    "deriv_s": lambda block: times(block.gain, r"\dfrac{z-1}{Tz}"),
     "function": lambda block: "f(u)",
     "gain": lambda block: number(block.K, "K"),
     "integrator": lambda block: rf"\dfrac{{{number(block.gain, 'K')}}}{{s}}",
-    "integrator_s": lambda block: rf"\dfrac{{{_times(block.gain, 'T')}}}{{z-1}}",
-    "lti_siso": lambda block: _transfer_function(block, "s"),
-    "lti_siso_s": lambda block: _transfer_function(block, "z"),
+    "integrator_s": lambda block: rf"\dfrac{{{times(block.gain, 'T')}}}{{z-1}}",
+    "lti_siso": lambda block: ratio(block.num, block.den, "s"),
+    "lti_siso_s": lambda block: ratio(block.num, block.den, "z"),
     "pow": lambda block: f"u^{{{number(block.p, 'p')}}}",
     "ramp": _ramp,
     "step": _step,

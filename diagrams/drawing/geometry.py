@@ -13,6 +13,9 @@ Point = tuple[int, int]
 LEAD = 2
 """Cells that a wire runs straight before its arrowhead. Passing wires keep as far from a block."""
 
+SIZE_DROP = 0.8
+"""How far below its wire a signal's size stands, under the stroke that marks it."""
+
 
 class Box(NamedTuple):
     """A rectangle of grid points, edges included."""
@@ -37,7 +40,7 @@ def hull(boxes: Iterable[Box]) -> Box:
 
 
 class Mark(NamedTuple):
-    """Lettering centred on a point. Its role is "formula", "name", "signal", "port" or "sign"."""
+    """Lettering centred on a point: a "formula", "name", "signal", "size", "period", "port" or "sign"."""
 
     lettering: Lettering
     x: float

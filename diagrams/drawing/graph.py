@@ -12,6 +12,7 @@ from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.diagram import Diagram, copy_diagram
 from ..wiring.model import Model
+from .sizes import declared_shape
 
 # What a port is called when its author gave it no name: by `Static` and `Dynamic`, and by bdsim's SWITCH.
 _UNNAMED_OUTPUTS = (["y"], ["Z"])
@@ -29,7 +30,7 @@ def to_graph(diagram: bdsim.BlockDiagram) -> nx.MultiDiGraph:
     measured = _measured_shapes(level, graph)
     for start, _, wire in graph.edges(data=True):
         source = graph.nodes[start]["block"], wire["output_index"]
-        shape = measured[source] if source in measured else _declared_shape(source)
+        shape = measured[source] if source in measured else declared_shape(source, "output")
         wire.update(shape=shape, size=None if shape is None else math.prod(shape))
     return graph
 
@@ -79,11 +80,6 @@ def signal_names(level: Diagram) -> dict[PortOf, str]:
                 if not name.isdecimal():
                     names.setdefault((block, index), name)
     return names
-
-
-def _declared_shape(source: PortOf) -> tuple[int, ...] | None:
-    shape = dict(enumerate(getattr(source[0], "output_shapes", ()))).get(source[1])
-    return None if shape is None or -1 in shape else shape
 
 
 def _measured_shapes(level: Diagram, graph: nx.MultiDiGraph) -> dict[PortOf, tuple[int, ...] | None]:

@@ -17,7 +17,7 @@ from matplotlib.patches import Circle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from .geometry import Drawing, Mark, Point, Shape, Slot
+from .geometry import SIZE_DROP, Drawing, Mark, Point, Shape, Slot
 from .lettering import CELL, fonts_for, plain
 
 INK, GREY, ACCENT, ACCENT_FILL, FRAME_FILL = "#000000", "#555555", "#c2410c", "#ffedd5", "#f6f7f9"
@@ -49,6 +49,9 @@ def _paint_level(axes: Axes, drawing: Drawing, highlight: Collection[str]) -> No
             _paint_loose_ends(axes, drawing, index)
         for mark in shape.marks:
             _write(axes, mark, ACCENT if shape.name in highlight and mark.role == "name" else None)
+            if mark.role == "size":
+                xs, ys = np.add([(-0.17, -0.27), (0.17, 0.27)], (mark.x, mark.y + SIZE_DROP)).T
+                _add(axes, Line2D(xs, ys, color=INK, lw=0.8), f"stroke {shape.name}", _WIRES)
         if shape.inside is not None:
             _paint_level(axes, shape.inside, highlight)
     drawn: dict[tuple[int, int], set[Point]] = {}
@@ -133,7 +136,7 @@ def _corners(points: Sequence[Point]) -> list[Point]:
 
 def _write(axes: Axes, mark: Mark, colour: str | None = None) -> None:
     lettering = mark.lettering
-    is_small = mark.role == "port" or (mark.role == "name" and lettering.size < 10)
+    is_small = mark.role in ("port", "size", "period") or (mark.role == "name" and lettering.size < 10)
     colour = colour or (GREY if is_small else INK)
     artist: PathPatch | Text
     if lettering.outline is not None:  # outlines, because a viewer of the SVG will not have the maths fonts

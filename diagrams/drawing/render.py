@@ -42,7 +42,7 @@ def render(
     highlight: str | Iterable[str] = (),
     title: str | None = None,
 ) -> Figure:
-    """Draw any bdsim diagram, finished or not, and return the figure. No block is run.
+    """Draw any bdsim diagram, finished or not, and return the figure. It calls none of your code.
 
     path       a file ending in .svg, .png or .pdf. A notebook shows the returned figure without one
     expand     True to open every subsystem, or the names of those to open, such as "seeker" or "seeker/filter"

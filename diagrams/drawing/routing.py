@@ -18,6 +18,7 @@ BEND, CROSSING = 24.0, 90.0  # in cells of wire
 _WIDTH = 3.0  # per cell of the drawing's width, which a page has least of
 _FREE, _BLOCKED = -1, -2
 _FAR = 1e9
+_WRAP = 60.0  # for wires on two sides of a scope, and twice that for three
 _RESCUES = 8  # times that the neighbours of a walled-in wire are taken up to let it through
 
 
@@ -27,6 +28,7 @@ class Router:
     def __init__(self, shapes: list[Shape], links: list[Link], margin: int) -> None:
         self.shapes, self.links = shapes, links
         self.wires: dict[Link, Wire] = {}
+        self._sinks = [shape for shape in shapes if shape.kind == "box" and not shape.outlets]
         self._signals = {source: i for i, source in enumerate(dict.fromkeys(link[:2] for link in links))}
         self._area = area = hull(shape.footprint for shape in shapes).grown(margin)
         self._grid = np.full((2, area.top - area.bottom + 1, area.right - area.left + 1), _FREE, np.int32)
@@ -44,14 +46,25 @@ class Router:
 
     @property
     def cost(self) -> float:
-        """The length of the wires, plus the charges for bends, crossings, awkward slots and width."""
+        """The length of the wires, plus the charges for bends, crossings, awkward slots, width and wraps."""
         across, upright = self._grid
         both = (across >= 0) & (upright >= 0)
         crossings = np.count_nonzero(both & (across != upright))
         bends = np.count_nonzero(both) - crossings
         slots = sum(wire.slot.penalty for wire in self.wires.values())
         length = np.count_nonzero(self._owner >= 0)
-        return float(length + BEND * bends + CROSSING * crossings + slots + _WIDTH * across.shape[1])
+        extras = slots + _WIDTH * across.shape[1] + _WRAP * sum(map(self._wraps, self._sinks))
+        return float(length + BEND * bends + CROSSING * crossings + extras)
+
+    def _wraps(self, sink: Shape) -> int:
+        """Count the sides of a scope, other than its front, beyond which a wire passes. One is free."""
+        left, bottom, right, top = sink.box.moved(-self._area.left, -self._area.bottom)
+        across, upright = self._grid
+        x, y = (left + right) // 2, (bottom + top) // 2
+        behind = upright[y, right:] if sink.facing > 0 else upright[y, :left]
+        return max(
+            0, sum(bool((ray >= 0).any()) for ray in (across[top:, x], across[:bottom, x], behind)) - 1
+        )
 
     def route(self, links: list[Link], ceiling: float = _FAR) -> bool:
         """Lay wires in this order. Give up if the cost passes `ceiling`, or wires keep walling each other in."""

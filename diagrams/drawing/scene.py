@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -16,21 +18,24 @@ from .formulas import formula_of
 from .geometry import Drawing, Link, Shape
 from .graph import port_name, signal_names
 from .layout import lay_out, lay_out_on_tracks
-from .shapes import Content, frame_around, shape_of
+from .shapes import Content, Output, frame_around, shape_of
+from .sizes import Shapes, known_shapes
 
 _PORT_BLOCKS = ("inport", "outport")
+# What bdsim calls the blocks that its operators make, as in 10 * (a - b).
+_OPERATOR_NAME = re.compile(r"_(sum|prod|const|gain|pow)\.\d+")
 
 
 def draw(level: Diagram, opened: Collection[Block]) -> Drawing:
     """Return the drawing of an uncompiled diagram, with a frame for each of the subsystems `opened`."""
-    return _Level(level, opened, "").drawing()
+    return _Level(level, opened, known_shapes(level), "").drawing()
 
 
 class _Level:
     """One level of a diagram, as numbered contents and links. In a frame, each port is a terminal of its own."""
 
-    def __init__(self, diagram: Diagram, opened: Collection[Block], prefix: str) -> None:
-        self.opened, self.prefix = opened, prefix
+    def __init__(self, diagram: Diagram, opened: Collection[Block], shapes: Shapes, prefix: str) -> None:
+        self.opened, self.shapes, self.prefix = opened, shapes, prefix
         self.signals = signal_names(diagram)
         self.wires = sorted(adapter.links(diagram), key=lambda wire: wire[1][1])
         # A node is a block with None, or one port of a framed INPORT or OUTPORT.
@@ -54,6 +59,7 @@ class _Level:
                 if getattr(block, "is_plant", False) or (cost and cost.block == block.name)
             ],
             *([i for i, (block, _) in enumerate(self.nodes) if block.type == kind] for kind in _PORT_BLOCKS),
+            [node for node, (block, _) in enumerate(self.nodes) if block.nstates],
         )
 
     def drawing(self) -> Drawing:
@@ -69,7 +75,7 @@ class _Level:
             for node, content in enumerate(contents)
             if len(content.outputs) > 1
             and content.kind != "frame"
-            and not any(own for own, _ in content.outputs.values())
+            and not any(output.port for output in content.outputs.values())
         }
         if (drawing := lay_out(shapes, self.links, self.hints, upside_down)) is not None:
             return drawing
@@ -103,7 +109,9 @@ class _Level:
         wired = sorted({link.port for link in self.links if link.source == node})
         if terminal is not None:
             signal = self.signals.get((block, terminal), "")
-            outputs = {terminal: ("", signal)} if block.type == "inport" else {}
+            outputs = (
+                {terminal: Output("", signal, self._size(block, terminal))} if block.type == "inport" else {}
+            )
             return Content(f"{name}[{terminal}]", "terminal", None, "", [""] * len(arrivals), outputs)
         kind = self._kind(block, arrivals, wired)
         if not any(map(str.isdecimal, adapter.port_names(block, "output"))):
@@ -112,17 +120,23 @@ class _Level:
         outputs = {}
         for port in wired or range(block.nout):  # spare outputs would only clutter the picture
             own, signal = port_name((block, port), "output"), self.signals.get((block, port), "")
-            outputs[port] = own if block.nout > 1 and own.isdecimal() else "", signal
-        body, is_named = formula_of(block), not adapter.has_default_name(block)
+            size = self._size(block, port) if wired else ""
+            outputs[port] = Output(own if block.nout > 1 and own.isdecimal() else "", signal, size)
+        body = formula_of(block)
+        is_named = not adapter.has_default_name(block) and not _OPERATOR_NAME.fullmatch(str(block.name))
         inputs = [port_name((block, port), "input") if len(arrivals) > 1 else "" for port in arrivals]
         if isinstance(block, bdsim.blocks.Sum) and kind == "circle":
             body, inputs = r"$\Sigma$", list(block.signs)
         elif isinstance(block, bdsim.blocks.Prod) and kind == "circle":
             body, inputs = r"$\times$", [r"\div" if op == "/" else "" for op in block.ops]
-        caption = str(block.name_tex) if is_named or body is None or kind == "frame" else ""
+        caption = str(block.name_tex) if is_named or kind == "frame" else "" if body else block.type
         # Ports that have only numbers are easier to find in order.
         is_ordered = block.type == "mux" or (len(inputs) > 3 and all(map(str.isdecimal, inputs)))
-        return Content(name, kind, body, caption, inputs, outputs, is_ordered)
+        return Content(name, kind, body, caption, inputs, outputs, is_ordered, _periods(block))
+
+    def _size(self, block: Block, port: int) -> str:
+        shape = self.shapes.get((block, port), ())
+        return "×".join(map(str, shape)) if math.prod(shape) > 1 else ""
 
     def _kind(self, block: Block, arrivals: list[int], outputs: list[int]) -> str:
         # An input driven twice, or a port that does not exist, needs the room of a plain box.
@@ -140,10 +154,17 @@ class _Level:
 
     def _frame(self, node: int, content: Content) -> Shape:
         block: Any = self.nodes[node][0]
-        inner = _Level(block.subsystem, self.opened, f"{content.name}/")
+        inner = _Level(block.subsystem, self.opened, self.shapes, f"{content.name}/")
         inlets = [inner.node_of((block.inport, port)) for port in self.arrivals[node]]
         outlets = {port: inner.node_of((block.outport, port)) for port in content.outputs}
         return frame_around(inner.drawing(), content, inlets, outlets)
+
+
+def _periods(block: Block) -> str:
+    """Return the period of a block's clock, or those of the clocks in a subsystem."""
+    members = adapter.walk(block.subsystem) if isinstance(block, SubsystemBlock) else [block]
+    periods = sorted({clock.T for member in members if (clock := adapter.clock_of(member))})
+    return f"T = {', '.join(f'{period:.4g}' for period in periods)} s" if periods else ""
 
 
 def _is_sound(block: Block, inputs: list[int], outputs: list[int]) -> bool:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .geometry import LEAD, Box, Drawing, Mark, Outlet, Shape, Slot
+from .geometry import LEAD, SIZE_DROP, Box, Drawing, Mark, Outlet, Shape, Slot
 from .lettering import Lettering, formula, plain, symbol
 
 FORMULA_SIZE, SIGNAL_SIZE, NAME_SIZE, PORT_SIZE = 13.0, 12.0, 7.5, 7.0
@@ -18,13 +18,22 @@ _SIDE_PENALTY = 2.0
 _OFF_CENTRE_PENALTY = 1.2  # per cell; more than a cell of wire, so that only a saved bend or crossing pays it
 
 
+class Output(NamedTuple):
+    """The name of an output port, and the name and the size of its signal; "" for none."""
+
+    port: str
+    signal: str
+    size: str
+
+
 class Content(NamedTuple):
     """What a block has to show.
 
     body     the formula, or None to show the caption there
     inputs   for each arrival the name of its port, or on a circle its sign; "" for none
-    outputs  by port, the name of the port and that of its signal; "" for none
+    outputs  by port, what is written there
     ordered  True if the inputs must be stacked in order on the left
+    period   the period of its clock, or ""
     """
 
     name: str
@@ -32,8 +41,9 @@ class Content(NamedTuple):
     body: str | None
     caption: str
     inputs: list[str]
-    outputs: dict[int, tuple[str, str]]
+    outputs: dict[int, Output]
     ordered: bool = False
+    period: str = ""
 
 
 def shape_of(content: Content) -> Shape:
@@ -60,18 +70,28 @@ def _box(content: Content) -> Shape:
     body = formula(content.body, FORMULA_SIZE) if content.body else plain(content.caption, 10.0)
     caption = plain(content.caption if content.body else "", NAME_SIZE)
     inputs = [_port_lettering(name) for name in content.inputs]
-    outputs = {port: _port_lettering(name) for port, (name, _) in content.outputs.items()}
+    outputs = {port: _port_lettering(output.port) for port, output in content.outputs.items()}
+    period = plain(content.period, PORT_SIZE)
+    below = 1.0 if content.period else 0.0
     # Free inputs choose their slot. The top and the bottom take one each at least, and the front the rest.
-    is_free = 1 < len(inputs) <= _MOST_FREE_INPUTS and not content.ordered
+    # A scope takes them all at the front, so that no wire goes round it.
+    may_choose = 1 < len(inputs) <= _MOST_FREE_INPUTS and not content.ordered
+    is_free = may_choose and bool(outputs)
     front = _stacked(max(1, len(inputs) - 2) if is_free else len(inputs))
     margins = [max((port.width for port in side), default=0) for side in (inputs, outputs.values())]
-    width = max(2, math.ceil(body.width / 2 + max(margins) + 0.6), math.ceil(caption.width / 2))
+    width = max(
+        2, math.ceil(max(body.width, period.width) / 2 + max(margins) + 0.6), math.ceil(caption.width / 2)
+    )
     if is_free:
         width = max(width, math.ceil((caption.width + 1.4 + max(1, margins[0] / 2 + 0.2) + margins[1]) / 2))
     height = max(
-        2, math.ceil(body.height / 2 + (1.1 if is_free else 0.4)), len(outputs), len(front) + is_free
+        2,
+        math.ceil((body.height + below) / 2 + (1.1 if is_free else 0.4)),
+        len(outputs),
+        len(front) + is_free,
     )
-    marks = [Mark(body, 0, 0, "formula" if content.body else "name")]
+    marks = [Mark(body, 0, below / 2, "formula" if content.body else "name")]
+    marks.append(Mark(period, 0, -body.height / 2 - 0.15, "period"))
     marks.append(Mark(caption, caption.width / 2 - width, height + 0.7, "name"))
     heights = dict(zip(outputs, _stacked(len(outputs)), strict=True))
     marks += [Mark(text, width - 0.3 - text.width / 2, heights[p], "port") for p, text in outputs.items()]
@@ -79,7 +99,7 @@ def _box(content: Content) -> Shape:
     for index, text in enumerate(inputs):
         slots = [
             Slot(-width, y, 1, 0, Mark(text, 0.3 + text.width / 2 - width, y, "port"))
-            for y in (sorted(front, key=abs) if is_free else [front[index]])
+            for y in (sorted(front, key=abs) if may_choose else [front[index]])
         ]
         reach = math.floor(width - max(1, text.width / 2 + 0.2) - margins[1])
         for x in range(-reach, reach + 1) if is_free else ():
@@ -153,18 +173,26 @@ def _finished(
     keep_out = [box.grown(LEAD - 1)]
     marks = [mark for mark in marks if mark.lettering.text]
     for mark in marks:
-        if (end := mark.x + mark.lettering.width / 2) > box.right + 1.5:  # a caption longer than its block
+        if (reach := mark.x + mark.lettering.width / 2) > box.right + 1.5:  # a caption longer than its block
             y = box.top + 1 if mark.y > box.top else box.bottom - 1
-            keep_out.append(Box(box.left, y, math.ceil(end - 0.5), y))
+            keep_out.append(Box(box.left, y, math.ceil(reach - 0.5), y))
     outlets = {}
-    for port, (_, signal) in content.outputs.items():
-        y, length, name = heights[port], LEAD, None
-        if signal:
-            name = symbol(signal, SIGNAL_SIZE)
-            start = 1.1 if content.kind == "circle" else 0.6  # clear of the sign
+    start = 1.1 if content.kind == "circle" else 0.6  # clear of the sign
+    names = {
+        port: symbol(output.signal, SIGNAL_SIZE) for port, output in content.outputs.items() if output.signal
+    }
+    for port, output in content.outputs.items():
+        y, length, name = heights[port], LEAD, names.get(port)
+        if name:
             marks.append(Mark(name, box.right + start + name.width / 2, y + 0.3 + name.height / 2, "signal"))
             length = max(LEAD, math.ceil(start + name.width + 0.4))
-            keep_out.append(Box(box.right, y, box.right + length - 1, y + 1))
+        if output.size:  # under the wire, past its name and that of the signal below
+            size = plain(output.size, PORT_SIZE)
+            left = start + max((names[p].width + 0.3 for p in names if 0 <= y - heights[p] <= 3), default=0)
+            marks.append(Mark(size, box.right + left + size.width / 2, y - SIZE_DROP, "size"))
+            length = max(length, math.ceil(left + size.width + 0.2))
+        if name or output.size:
+            keep_out.append(Box(box.right, y - bool(output.size), box.right + length - 1, y + bool(name)))
         outlets[port] = Outlet(box.right, y, length, name)
     return Shape(
         content.name, content.kind, box, tuple(marks), tuple(arrivals), outlets, tuple(keep_out), 1, inside

@@ -10,6 +10,7 @@ from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core import arguments
 from ...blocks.plants.maps import StaticMap
+from ...blocks.plants.models import LinearSystem, is_linear_system
 from . import bdsim_adapter as adapter
 from .copying import copy_as
 from .cutting import remove_plant
@@ -30,8 +31,8 @@ class Diagram(NamedDiagram):
     def add(self, name: str, block: Any) -> Any:
         """Add a block under a name and return it.
 
-        A function θ → J becomes a `StaticMap`, and a scheme or other diagram becomes a subsystem.
-        A block that already serves in a diagram is copied.
+        A function θ → J becomes a `StaticMap`, a system of python-control or scipy.signal a `LinearSystem`, and
+        a scheme or other diagram a subsystem. A block that already serves in a diagram is copied.
         """
         if not isinstance(name, str) or not name:
             raise TypeError(f"name={arguments.show(name)} is not a name; write add('name', block)")
@@ -93,7 +94,7 @@ class Subsystem(SubsystemBlock):
 
 
 def as_block(item: Any, diagram: bdsim.BlockDiagram | None = None) -> Block:
-    """Return a new block that is in no diagram, from a block, a function θ → J or a diagram.
+    """Return a new block that is in no diagram, from a block, a function θ → J, a linear system or a diagram.
 
     `diagram.GAIN(2)` joins `diagram` at once. Unwired and unnamed, it was only made to be passed on, and leaves.
     """
@@ -102,6 +103,8 @@ def as_block(item: Any, diagram: bdsim.BlockDiagram | None = None) -> Block:
     if isinstance(item, type):
         raise TypeError(f"{item.__name__} is a class; call it to make a block: {item.__name__}(...)")
     if not isinstance(item, Block):
+        if is_linear_system(item):  # those of python-control can be called, as a function can
+            return LinearSystem(item)
         if not callable(item):
             raise TypeError(f"{arguments.show(item)} is not a block, a function θ → J or a diagram; pass one")
         return StaticMap(item)

@@ -16,7 +16,7 @@ from matplotlib.text import Text
 
 from bdseek.diagrams.wiring.diagram import copy_diagram
 
-LETTERING = ("formula", "name", "signal", "port", "sign", "title")
+LETTERING = ("formula", "name", "signal", "size", "period", "port", "sign", "title")
 TOUCH = 1e-6
 
 

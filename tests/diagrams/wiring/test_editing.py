@@ -1,9 +1,11 @@
 """`swap`, `insert` and `tune`."""
 
 import bdsim
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lti
 
 from bdseek import blocks, diagrams
 from support import GAMMA0, SETTINGS, gradient_by_hand, paper_cost, paper_gradient, paper_map, paper_newton
@@ -129,3 +131,17 @@ def test_an_edit_that_does_not_fit_is_refused(edit, message):
 def test_a_misfit_is_named_before_the_loop_that_it_would_close():
     with pytest.raises(ValueError, match="riccati.J_h gives a number, but phase.gamma takes a 2×2 matrix"):
         diagrams.swap(paper_newton(), "riccati", blocks.Washout(1.0))
+
+
+@pytest.mark.parametrize("lag", [control.tf([50], [1, 50]), control.ss(-50, 1, 50, 0), lti([50], [1, 50])])
+def test_a_linear_system_is_taken_for_a_block(lag):
+    step = diagrams.Diagram()
+    step.STEP(0.1, name="step"), step.GAIN(1, name="seen")
+    step.chain("step", "seen")
+    added = diagrams.Diagram()
+    added.STEP(0.1, name="step"), added.add("seen", lag)
+    added.chain("step", "seen")
+    for diagram in (added, diagrams.insert(step, "step", lag), diagrams.swap(step, "seen", lag)):
+        result = diagrams.simulate(diagram, 0.12, tolerance=1e-9)
+        assert result["seen"][-1] == pytest.approx(1 - np.exp(-1), rel=1e-5)
+    assert isinstance(diagrams.gradient(lag, theta0=0, alpha=1, mu=1)["plant"], blocks.LinearSystem)
