@@ -7,6 +7,7 @@ from .bounded.modulation import Demodulator, PhaseModulator
 from .bounded.phase_guard import PhaseGuard
 from .bounded.sources import SinusoidalSource
 from .core.base import Dynamic, Static
+from .core.sampled import Sampled
 from .dithered.amplitudes import AdaptiveAmplitude, DecayingAmplitude
 from .dithered.dither import DerivativeEstimator, Descent, Dither, DitherHessianEstimator, GradientEstimator
 from .dithered.rate_guard import RateGuard
@@ -56,6 +57,7 @@ __all__ = [
     "Reset",
     "RiccatiFilter",
     "SafeRiccatiFilter",
+    "Sampled",
     "Saturation",
     "SinusoidalSource",
     "Static",

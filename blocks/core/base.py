@@ -1,11 +1,12 @@
-"""The two classes that every bdseek block, and a user's own, is written on."""
+"""The classes that every bdseek block, and a user's own, is written on."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from bdsim.connect import Port
 from numpy.typing import ArrayLike
 
 from ..tracing.symbols import SymbolArray, holds_symbols
-from . import arguments
+from . import arguments, display
 
 Shape = tuple[int, ...] | None
 """The shape of a port: () a number, (n,) a vector, (-1,) a vector of any length, None anything."""
@@ -39,7 +40,7 @@ def describe(shape: Shape) -> str:
 
 
 class Part(Block):
-    """What `Static` and `Dynamic` share: named ports of known shape, and what other tools ask of a block.
+    """What all blocks share: named ports of known shape, and what other tools ask of a block.
 
     inputs, outputs  Port names, or a dict of names and shapes. Set on the class, or on self before
                      `super().__init__`.
@@ -69,6 +70,11 @@ class Part(Block):
     output_shapes: tuple[Shape, ...]
     built_with: tuple[tuple[Any, ...], dict[str, Any]]
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls) and not cls.__module__.startswith("bdseek."):
+            type.__setattr__(cls, "__init__", _checking_super(vars(cls)["__init__"]))
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         block = super().__new__(cls)
         # For `tune`, which builds the block again. Copied, as the caller may go on to change its arrays.
@@ -89,6 +95,27 @@ class Part(Block):
             super().__setattr__(name, value)
         else:
             object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={text}" for name, text in display.settings(self).items())
+        return f"{type(self).__name__}({settings})"
+
+    def _repr_html_(self) -> str:
+        return display.block_html(self)
+
+    def _require(self, method: str, *leading: str, inputs: bool = True) -> None:
+        """Refuse a class whose method is missing, or cannot take these arguments and then the inputs."""
+        names = [*leading, *(_shapes_by_name(self.inputs) if inputs else ())]
+        kind, header = type(self).__name__, f"`def {method}(self, {', '.join(names)})`"
+        if not hasattr(type(self), method):
+            raise TypeError(f"{kind} lacks its equation; add {header}")
+        function = getattr(self, method)
+        if not accepts(function, len(names)):
+            taken = ", ".join(inspect.signature(function).parameters)
+            raise TypeError(
+                f"{kind}.{method} takes ({taken}), but gets the time first and a value for each of "
+                f"({', '.join(names)}); write {header}, or list the block's own ports in `inputs`"
+            )
 
     def start(self, simstate: Any) -> None:
         """Tell bdsim's own runner where the jumps are. bdseek's engines read the attributes."""
@@ -148,14 +175,44 @@ class Static(Part, FunctionBlock):
     compute: Any
 
     def __init__(self, **options: Any) -> None:
-        _require(self, "compute", f"t, {', '.join(self.inputs)}")
+        self._require("compute", "t")
         super().__init__(blockclass="function" if self.inputs else "source", **options)
 
     def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
         return self._give(self.compute(t, *self._take(u)))
 
 
-class Dynamic(Part, ContinuousBlock):
+class Stateful(Part):
+    """What `Dynamic` and `Sampled` share: a state x of any shape, which is the output unless `compute` differs."""
+
+    def _init_state(self, x0: ArrayLike, equation: str, **options: Any) -> None:
+        parameters = list(inspect.signature(self.compute).parameters)
+        self._require(equation, "t", "x")
+        self._require("compute", "t", "x", inputs=len(parameters) > 2)
+        if parameters[0] in ("x", "state"):  # the count may fit, and the time would pass for the state
+            raise TypeError(
+                f"{type(self).__name__}.compute gets the time first; "
+                f"write `def compute(self, t, {', '.join(parameters)})`"
+            )
+        start = arguments.array("x0", x0)
+        self.state_shape = start.shape
+        super().__init__(x0=start.ravel(), feedthrough=len(parameters) > 2, **options)
+
+    def _state_itself(self, t: float, x: Any) -> Any:
+        return x
+
+    compute: Any = _state_itself
+
+    def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
+        inputs = self._take(u) if self._feedthrough else ()
+        return self._give(self.compute(t, self._shaped(x), *inputs))
+
+    def _shaped(self, x: Any) -> Any:
+        state = np.array(x, subok=True).reshape(self.state_shape)
+        return state if state.ndim else state[()]
+
+
+class Dynamic(Stateful, ContinuousBlock):
     """A block with a state x of any shape, which starts at `x0`. Subclass it and write, in plain NumPy:
 
     derivative(self, t, x, *inputs)  dx/dt
@@ -174,25 +231,12 @@ class Dynamic(Part, ContinuousBlock):
     error_floor: float = 0.0
 
     def __init__(self, x0: ArrayLike = 0.0, **options: Any) -> None:
-        _require(self, "derivative", f"t, x, {', '.join(self.inputs)}")
-        start = arguments.array("x0", x0)
-        self.state_shape = start.shape
-        parameters = inspect.signature(self.compute).parameters
-        super().__init__(x0=start.ravel(), feedthrough=len(parameters) > 2, **options)
-
-    def _state_itself(self, t: float, x: Any) -> Any:
-        return x
-
-    compute: Any = _state_itself
+        self._init_state(x0, "derivative", **options)
 
     def _euler_step(self, t: float, x: Any, *inputs: Any) -> Any:
         return x + self.sample_time * np.reshape(self.derivative(t, x, *inputs), self.state_shape)
 
     advance: Any = _euler_step
-
-    def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
-        inputs = self._take(u) if self._feedthrough else ()
-        return self._give(self.compute(t, self._shaped(x), *inputs))
 
     def deriv(self, t: float, u: Sequence[Any], x: Any) -> Any:
         return self._flat(self.derivative(t, self._shaped(x), *self._take(u)), "derivative")
@@ -215,10 +259,6 @@ class Dynamic(Part, ContinuousBlock):
             with contextlib.suppress(Exception):
                 return self.first_state(_first_inputs(self, {}))
         return self._x0
-
-    def _shaped(self, x: Any) -> Any:
-        state = np.array(x, subok=True).reshape(self.state_shape)
-        return state if state.ndim else state[()]
 
     def _flat(self, value: Any, method: str) -> Any:
         flat = np.asanyarray(value).ravel()
@@ -253,6 +293,25 @@ def _shapes_by_name(ports: Ports) -> dict[str, Shape]:
     return dict.fromkeys([ports] if isinstance(ports, str) else ports)
 
 
-def _require(block: Part, method: str, signature: str) -> None:
-    if not hasattr(type(block), method):
-        raise TypeError(f"{type(block).__name__} lacks its equation; add `def {method}(self, {signature})`")
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Say whether a function can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in that does not tell
+        return True
+    return True
+
+
+def _checking_super(init: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(init)
+    def checked(self: Part, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        if type(self).__init__ is checked and "input_shapes" not in vars(self):
+            call = {"function": "", "sampled": "x0, period"}.get(self._blockclass, "x0")
+            raise TypeError(
+                f"{type(self).__name__}.__init__ does not set the block up; end it with `super().__init__({call})`"
+            )
+
+    return checked

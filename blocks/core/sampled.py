@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +12,10 @@ from bdsim.block import SampledBlock
 from numpy.typing import ArrayLike
 
 from . import arguments
-from .base import Dynamic, Part, _require
+from .base import Stateful
 
 
-class Sampled(Part, SampledBlock):
+class Sampled(Stateful, SampledBlock):
     """A block whose state x, of any shape, starts at `x0` and changes only at t = `period`, 2 `period`, …
 
     Subclass it and write, in plain NumPy:
@@ -33,21 +32,14 @@ class Sampled(Part, SampledBlock):
     update: Any
 
     def __init__(self, x0: ArrayLike = 0.0, period: float | None = None, **options: Any) -> None:
-        _require(self, "update", f"t, x, {', '.join(self.inputs)}")
         if period is None:
             raise TypeError(
                 f"{type(self).__name__} needs the seconds between its ticks; pass period=0.1, say"
             )
         self.period = arguments.number("period", period, positive=True)
-        start = arguments.array("x0", x0)
-        self.state_shape = start.shape
         clock = components.Clock(self.period)
         components.clocklist.remove(clock)  # bdsim's list of all clocks would keep the block alive for ever
-        parameters = inspect.signature(self.compute).parameters
-        super().__init__(clock=clock, x0=start.ravel(), feedthrough=len(parameters) > 2, **options)
-
-    compute: Any = Dynamic._state_itself
-    _shaped: Any = Dynamic._shaped
+        self._init_state(x0, "update", clock=clock, **options)
 
     def check(self) -> None:
         """Hand the clock to the diagram that is being compiled, since bdsim runs only the clocks that it made."""
@@ -57,10 +49,6 @@ class Sampled(Part, SampledBlock):
             taken = {other.name for other in diagram.clocklist}
             clock.name = next(name for k in itertools.count() if (name := f"clock.{k}") not in taken)
             diagram.clocklist.append(clock)
-
-    def output(self, t: float, u: Sequence[Any], x: Any) -> list[Any]:
-        inputs = self._take(u) if self._feedthrough else ()
-        return self._give(self.compute(t, self._shaped(x), *inputs))
 
     def next(self, t: float, u: Sequence[Any], x: Any) -> Any:
         state = self.update(t, self._shaped(x), *self._take(u))

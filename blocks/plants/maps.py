@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import arguments
-from ..core.base import Static, describe
+from ..core import arguments, display
+from ..core.base import Static, accepts, describe
 
 
 class StaticMap(Static):
@@ -27,6 +26,11 @@ class StaticMap(Static):
     def __init__(self, f: Callable[[Any], Any], **options: Any) -> None:
         if not callable(f):
             raise TypeError(f"f={arguments.show(f)} is not callable; pass a function from θ to the cost")
+        if not accepts(f, 1):
+            raise TypeError(
+                f"the plant {display.short_text(f)} is not a function of the vector θ alone; for f(t, θ) pass "
+                "blocks.TimeVaryingMap(f), and for f(a, b) pass lambda theta: f(*theta)"
+            )
         self.f = f
         super().__init__(**options)
 
@@ -105,17 +109,6 @@ def scalar_cost(cost: Any) -> Any:
             "reduce it, for instance with np.sum"
         )
     return cost
-
-
-def accepts(function: Callable[..., Any], count: int) -> bool:
-    """Say whether a function can be called with this many arguments."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # a built-in that does not tell
-        return True
-    return True
 
 
 def checked_function(name: str, function: Any, parameters: str) -> Any:

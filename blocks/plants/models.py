@@ -11,9 +11,11 @@ from scipy import signal
 
 from ..core import arguments
 from ..core.arguments import Array
-from ..core.base import Dynamic
+from ..core.base import Dynamic, accepts
 from ..core.settled import Settled, signal_shape
-from .maps import accepts, checked_function, checked_times, scalar_cost
+from .maps import checked_function, checked_times, scalar_cost
+
+_ROUNDING = 1e-13
 
 
 class ODEPlant(Dynamic):
@@ -60,7 +62,8 @@ class LinearSystem(Settled):
 
     `system` is a continuous system of python-control or scipy.signal, (numerator, denominator) or (A, B, C, D).
     With `n`, a system with one input and output acts on each entry of a vector. It starts in the steady state of the
-    input `start`, or else of its first input; one with an integrator has none, and starts at x = 0.
+    input `start`, or else of its first input; one with an integrator or a free mass has none, and starts at x = 0.
+    `x0` sets the first state instead: x0=0 is the start of a Simulink block.
 
     Ports: u → y.
     """
@@ -69,9 +72,18 @@ class LinearSystem(Settled):
     is_plant = True
 
     def __init__(
-        self, system: Any, *, n: int | None = None, start: ArrayLike | None = None, **options: Any
+        self,
+        system: Any,
+        *,
+        n: int | None = None,
+        start: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        **options: Any,
     ) -> None:
+        if start is not None and x0 is not None:
+            raise ValueError("start and x0 both set the first state; leave one out")
         matrices: list[Any] = _state_space(system)
+        has_steady_state = x0 is None and not _has_pole_at_zero(matrices[0])
         outputs, inputs = matrices[3].shape
         if n is not None and (outputs, inputs) == (1, 1):
             matrices = [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
@@ -81,15 +93,14 @@ class LinearSystem(Settled):
             )
         self.A, self.B, self.C, self.D = matrices
         self.passes_input = bool(self.D.any())
-        has_steady_state = (
-            np.linalg.slogdet(self.A).sign != 0 and np.abs(np.linalg.eigvals(self.A)).min() > 1e-12
-        )
         self.rest_per_input = -np.linalg.solve(self.A, self.B) if has_steady_state else np.zeros_like(self.B)
         if start is not None:
             start = arguments.vector("start", start, self.B.shape[1])
         elif not has_steady_state:
             start = 0.0
         super().__init__(self.B.shape[1], start, **options)
+        if x0 is not None:
+            self._x0 = _first_state(x0, len(self.A))
 
     def output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return (len(self.C),) if len(self.C) > 1 else ()
@@ -107,6 +118,34 @@ class LinearSystem(Settled):
 def is_linear_system(item: Any) -> bool:
     """Say whether this is a system of python-control or scipy.signal, without importing the former."""
     return hasattr(item, "poles") and hasattr(item, "dt")
+
+
+def _has_pole_at_zero(A: Array) -> bool:
+    """Say whether A is singular but for rounding, whatever the units of its states and of time."""
+    try:
+        sensitivity = np.abs(np.linalg.inv(A)) @ np.abs(A)
+        # Bauer's condition number: the inverse of the relative change of A's entries that makes it singular.
+        if np.abs(np.linalg.eigvals(sensitivity)).max() * _ROUNDING > 1:
+            return True
+    except np.linalg.LinAlgError:
+        return True
+    # Rounding may also stand where a 0 belongs. It splits a k-fold pole widely, but leaves its polynomial near sᵏ.
+    poles = sorted(np.linalg.eigvals(A), key=abs)
+    polynomial = np.ones(1)
+    for pole in poles:
+        polynomial = np.convolve(polynomial, [1, -pole / abs(poles[-1])])
+        if np.abs(polynomial[1:]).max() < _ROUNDING:
+            return True
+    return bool(abs(poles[0]) <= 1e-12)
+
+
+def _first_state(x0: ArrayLike, size: int) -> Array:
+    state = arguments.array("x0", x0).ravel()
+    if len(state) not in (1, size):
+        raise ValueError(
+            f"x0 has {len(state)} values, but the system has {size} states; give {size}, or x0=0"
+        )
+    return state * np.ones(size)
 
 
 def _state_space(system: Any) -> list[Array]:

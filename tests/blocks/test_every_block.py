@@ -57,7 +57,7 @@ CLASSES = [
     for name in blocks.__all__
     if isinstance(item := getattr(blocks, name), type) and issubclass(item, Part)
 ]
-BLOCKS = [name for name in CLASSES if name not in ("Static", "Dynamic")]
+BLOCKS = [name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled")]
 CATALOGUE = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
 
 
