@@ -35,7 +35,7 @@ class TimeSeries:
         self.parameter_names, self.stop_reason = tuple(parameter_names), stop_reason
         self.t, self.engine, self.complete = t, engine, complete
         self.tones = np.asarray(tones, dtype=float)
-        self._signals = dict(signals)
+        self._signals = dict(signals) if isinstance(signals, dict) else signals  # which may load on demand
 
     def keys(self) -> list[str]:
         """Return the names of the recorded signals."""
@@ -66,22 +66,37 @@ class TimeSeries:
         return bool((self.t[1] - self.t[0]) * self.tones[-1] * _FEWEST_SAMPLES_PER_PERIOD <= 2 * np.pi)
 
     def averaged(self, name: str, window: float | None = None) -> Array:
-        """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s."""
+        """Return a signal without its ripple: its mean over one common period of the probes, or over `window` s.
+
+        A scheme with random probes has no period. The average of its "theta" is its own estimate, "theta_hat".
+        """
         if name not in self._signals and name in self:
             # The inverse of the mean, since that Γ steers the loop.
             return _inverse(self.averaged(name.removesuffix("_inverse"), window))
         values = self[name]
         if window is not None:
-            return averaging.moving_average(self.t, values, arguments.number("window", window, positive=True))
-        if not self.shows_ripple:
+            window = arguments.number("window", window, positive=True)
+        elif not len(self.tones):
+            return self._without_tones(name)
+        elif not self.shows_ripple:
             warnings.warn(
                 f"dt={self.t[1] - self.t[0]:g} is too coarse to resolve the probe at {self.tones[-1]:g} rad/s, so "
                 f"some ripple stays in the average of {name!r}; simulate with the default dt",
                 stacklevel=2,
             )
-        for length in averaging.windows(self.tones):
-            values = averaging.moving_average(self.t, values, length)
-        return values
+        return averaging.average(self.t, values, self.tones, window)
+
+    def _without_tones(self, name: str) -> Array:
+        if f"{name}_hat" in self:
+            return self[f"{name}_hat"]
+        if len(self.t) > 2 and averaging.oscillates(self[name]):
+            warnings.warn(
+                f"the tones of the probe are unknown, so any ripple stays in the average of {name!r}, and the "
+                "output may be too coarse to show it; give the probe's block `tones = [ω]` in rad/s, or pass "
+                "window= in seconds",
+                stacklevel=3,
+            )
+        return self[name]
 
     def _inverted(self, name: object) -> Array | None:
         if isinstance(name, str) and name.rpartition("/")[2] == "gamma_inverse":
