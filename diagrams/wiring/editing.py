@@ -10,6 +10,7 @@ import bdsim
 from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core.base import Part
+from ...blocks.core.naming import changes_by_position, in_order, naming
 from . import bdsim_adapter as adapter
 from .cutting import unused_name
 from .diagram import Diagram, as_block, copy_diagram
@@ -23,7 +24,7 @@ def swap(diagram: bdsim.BlockDiagram, name: str, block: Any) -> Diagram:
     Ports are matched by name if the new block has the old names, else by position. `block` may also be a
     function θ → J or a diagram.
     """
-    template = as_block(block, diagram)
+    template = in_order(as_block(block, diagram), _names(diagram))
 
     def edit(new: Diagram) -> None:
         blocks, levels = _index(new)
@@ -39,7 +40,7 @@ def insert(diagram: bdsim.BlockDiagram, after: str, block: Any, *, name: str | N
     The new block is called `name`, or else by its own name or its class in lower case. Named signals stay
     where they were, ahead of it.
     """
-    template = as_block(block, diagram)
+    template = in_order(as_block(block, diagram), _names(diagram))
     if template.nin != 1 or template.nout < 1:
         raise ValueError(
             f"cannot insert a block with {template.nin} inputs and {template.nout} outputs into a wire; "
@@ -68,12 +69,19 @@ def tune(diagram: bdsim.BlockDiagram, name: str, /, **parameters: Any) -> Diagra
         blocks, levels = _index(new)
         old = find_block(blocks, name)
         if isinstance(old, Part):
-            _replace(levels[old], old, _rebuilt(old, parameters))
+            names = levels[old].parameter_names or new.parameter_names
+            changes = changes_by_position(old, parameters, names)
+            with naming(getattr(old, "parameter_names", names)):
+                _replace(levels[old], old, _rebuilt(old, changes))
         else:
             for parameter, value in parameters.items():
                 old.set_param(parameter, value)
 
     return _edited(diagram, edit, f"cannot tune {name!r}")
+
+
+def _names(diagram: bdsim.BlockDiagram) -> tuple[str, ...]:
+    return diagram.parameter_names if isinstance(diagram, Diagram) else ()
 
 
 def _edited(diagram: bdsim.BlockDiagram, edit: Callable[[Diagram], None], failure: str) -> Diagram:

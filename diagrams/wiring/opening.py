@@ -9,6 +9,7 @@ import networkx as nx
 from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core.base import Static
+from ...blocks.core.naming import shared_names
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .copying import copy_as
@@ -53,7 +54,11 @@ class Opened:
             (level.declared_lag for level in levels if level.declared_lag is not None), None
         )
         named = {level.parameter_names for level in levels} - {()}
-        self.parameter_names: tuple[str, ...] = named.pop() if len(named) == 1 else top.parameter_names
+        self.parameter_names = (
+            top.parameter_names
+            if len(named) > 1
+            else shared_names(self.blocks.values(), next(iter(named), ()))
+        )
         self.sources = {
             block: [self.origin(self.drivers[block, port]) for port in range(block.nin)]
             for block in self.blocks.values()
