@@ -42,7 +42,7 @@ class PythonLoop:
         )
         self.is_stiff = False
         self.fixed_step: float | None = None
-        self._longest = accuracy.longest_step(model.tones, schedule.duration)
+        self._longest = schedule.longest_step
         self._step = 1e-3 * self._longest
         self._size = np.zeros_like(self.x)
         self._fault: FaultError | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from ...blocks.core.base import Part
 from ..wiring import bdsim_events
 from ..wiring.model import Model, waveform_frequency
+from . import accuracy
 
 MAX_JUMPS = 1e9
 
@@ -17,8 +18,9 @@ MAX_JUMPS = 1e9
 class Schedule:
     """The clock ticks and the jumps of one run. `next_after` and `is_due` also take a traced time."""
 
-    def __init__(self, model: Model, duration: float) -> None:
+    def __init__(self, model: Model, duration: float, max_step: float | None = None) -> None:
         self.duration = duration
+        self.longest_step = min(accuracy.longest_step(model.tones, duration), max_step or np.inf)
         self.resolution = 1e-13 * duration  # times closer than this are the same time
         self.clocks = model.diagram.clocklist
         # Each series is (first time, period). A clock of bdsim's first ticks after one period.

@@ -21,7 +21,7 @@ from ..engines.compiled.traced_loop import TracedLoop, has_resets
 from ..engines.failure import FaultError
 from ..engines.python_loop import PythonLoop, fixed_step
 from ..engines.recording import Recording
-from ..engines.schedule import Schedule
+from ..engines.schedule import MAX_JUMPS, Schedule
 from ..engines.systems import BdsimSystem, TracedSystem
 from ..engines.trace import NotNumericError, Trace
 from ..results.result import Result
@@ -40,6 +40,8 @@ def simulate(
     signals: Sequence[str] | None = None,
     tolerance: float | None = None,
     progress: bool = True,
+    max_step: float | None = None,
+    stop: bool = False,
 ) -> Result:
     """Run any bdsim diagram from t = 0 to `duration` seconds, and return its signals. The diagram is not changed.
 
@@ -49,10 +51,12 @@ def simulate(
     signals   the names to record, by default all
     tolerance relative error allowed in one step. The default keeps θ within about 1e-5 on the paper's example
     progress  show a bar during long runs on a terminal
+    max_step  the longest step in seconds, for a short pulse in code that cannot be traced
+    stop      let a STOP block end the run. `result.stop_reason` then says which, and when
 
     A run that diverges raises `SimulationError`. Ctrl-C ends the run with a warning and returns it so far.
     """
-    settings = Settings.checked(duration, dt, engine, signals, tolerance)
+    settings = Settings.checked(duration, dt, engine, signals, tolerance, max_step, stop)
     return run_diagram(diagram, settings, lambda text: warnings.warn(text, stacklevel=4), progress)
 
 
@@ -64,9 +68,19 @@ class Settings(NamedTuple):
     engine: str
     signals: Sequence[str] | None
     tolerance: float | None
+    max_step: float | None
+    stop: bool
 
     @staticmethod
-    def checked(duration: Any, dt: Any, engine: Any, signals: Any, tolerance: Any) -> Settings:
+    def checked(
+        duration: Any,
+        dt: Any,
+        engine: Any,
+        signals: Any,
+        tolerance: Any,
+        max_step: Any = None,
+        stop: Any = False,
+    ) -> Settings:
         """Return the settings, or say which is wrong."""
         if engine not in ENGINES:
             raise ValueError(f"engine={arguments.show(engine)} is unknown; use 'auto', 'bdsim' or 'compiled'")
@@ -76,7 +90,19 @@ class Settings(NamedTuple):
         ):
             raise ValueError(f"tolerance={tolerance:g} is out of range; use a value from 1e-12 to 1e-2")
         dt = None if dt is None else arguments.number("dt", dt, positive=True)
-        return Settings(arguments.number("duration", duration, positive=True), dt, engine, signals, tolerance)
+        duration = arguments.number("duration", duration, positive=True)
+        if max_step is not None and max_step != np.inf:
+            max_step = arguments.number("max_step", max_step, positive=True)
+            if duration > MAX_JUMPS * max_step:
+                raise ValueError(
+                    f"max_step={max_step:g} needs more than {MAX_JUMPS:.0e} steps for duration={duration:g}; "
+                    "lengthen it or shorten the run"
+                )
+        if not isinstance(stop, bool | np.bool_):
+            raise TypeError(
+                f"stop={arguments.show(stop)} must be True or False; wire the condition to a STOP block"
+            )
+        return Settings(duration, dt, engine, signals, tolerance, max_step, bool(stop))
 
 
 def run_diagram(
@@ -89,7 +115,7 @@ def run_diagram(
     used = settings.engine
     try:
         with np.errstate(all="ignore"):
-            schedule = Schedule(model, settings.duration)
+            schedule = Schedule(model, settings.duration, settings.max_step)
             used, run, remarks = _prepare(model, schedule, recording, settings.engine, settings.tolerance)
             for remark in itertools.chain(remarks, run()):
                 warn(remark)

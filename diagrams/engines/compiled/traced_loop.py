@@ -49,7 +49,7 @@ class TracedLoop:
             self._after_step() if has_jumps else [],
         )
         self._stepper = stepper_for(self._traced.structure, len(trace.x), len(trace.held), has_jumps)
-        self._longest = accuracy.longest_step(model.tones, schedule.duration)
+        self._longest = schedule.longest_step
         self._tolerance = tolerance or accuracy.default_tolerance(model)
         self._may_cruise = tolerance is None and model.is_probing and self._stepper.is_smooth
         # Another solver can take over from a stiff run, unless it would miss the resets.
