@@ -21,19 +21,26 @@ VERSION = 1
 MAX_BYTES = 128 * 2**20
 _TRIAL_STEPS = 12
 _NOT_SETTINGS = {"nin", "nout", "state_shape", "input_shapes", "output_shapes", "built_with", "error_floor"}
+_NOT_SETTINGS |= {"parameter_names"}
+_REQUIRED = (
+    *("steps", "missing", "outliers", "restarts", "holding", "age", "cost", "change", "doubting", "doubted"),
+    *("weight", "weighted_theta", "estimate", "theta"),
+)
 
 
-def save(law: Law, state: Array, path: str | os.PathLike[str]) -> None:
-    """Write a state, with enough about the diagram to know it again."""
+def save(law: Law, state: Array, readings: int, path: str | os.PathLike[str]) -> None:
+    """Write a state and the count of readings that led to it, with enough about the diagram to know it again."""
     for block, reason in law.sampled.trace.reasons.items():
         if reason in (HIDDEN_STATE, RANDOM):
             raise ValueError(f"a checkpoint cannot capture block {block.name!r}: {reason}")
     now = law.parts(state)
-    states = law.sampled.model.states(now.x, now.x[len(law.sampled.trace.x) :])
+    states = law.sampled.states(now.x)
     content = {
         "format": FORMAT,
         "version": VERSION,
         "dt": law.dt,
+        "parameter_names": law.sampled.model.parameter_names,
+        "readings": readings,
         "controller": {name: np.asarray(getattr(now, name)).tolist() for name in State._fields[:-1]},
         "states": {block.name: values.tolist() for block, values in states.items()},
         "diagram": _describe(law),
@@ -44,8 +51,8 @@ def save(law: Law, state: Array, path: str | os.PathLike[str]) -> None:
         file.write("{\n" + ",\n".join(f' "{key}": {_readable(value)}' for key, value in entries) + "\n}\n")
 
 
-def load(law: Law, path: str | os.PathLike[str]) -> Array:
-    """Return the state in a checkpoint of this law's diagram."""
+def load(law: Law, path: str | os.PathLike[str]) -> tuple[Array, int]:
+    """Return the state in a checkpoint of this law's diagram, and its count of readings."""
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     try:
@@ -59,8 +66,10 @@ def load(law: Law, path: str | os.PathLike[str]) -> Array:
             raise ValueError("its checksum does not match")
         problem = _difference(law, content) if is_current else _other_version(content["version"])
         if problem is None:
-            return _state(law, content)
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
+            state = _state(law, content)
+            now = law.parts(state)
+            return state, int(content.get("readings", now.steps + now.missing + now.outliers))
+    except (ValueError, KeyError, OverflowError, TypeError, RecursionError) as error:
         problem = (
             f"it is damaged or no checkpoint ({error}); restore an intact copy that Controller.save wrote"
         )
@@ -72,7 +81,19 @@ def _other_version(version: float) -> str:
 
 
 def _state(law: Law, content: dict[str, Any]) -> Array:
-    parts = [content["controller"][name] for name in State._fields[:-1]]
+    saved = content["controller"]
+    fields = {name: saved[name] for name in _REQUIRED}
+    if "stride" not in saved:  # the first release kept no way back from a bad place
+        estimate = saved["estimate"]
+        fields |= {
+            "aim": saved["theta"],
+            "good": estimate,
+            "haven": estimate,
+            "stride": law.pace,
+            "margins": [],
+        }
+    fields = State()._asdict() | fields | saved
+    parts = [fields[name] for name in State._fields[:-1]]
     parts += [content["states"][block.name] for block in law.sampled.blocks]
     state = np.hstack(parts).astype(float)
     if state.shape != law.start.shape or not np.isfinite(state).all():
@@ -104,11 +125,7 @@ def _finite_or_text(value: Any) -> Any:
 
 def _trial(law: Law) -> Array:
     """Return θ after a few fixed measurements. It tells apart what settings cannot, such as a user's functions."""
-    state = law.start
-    with np.errstate(all="ignore"):
-        for step in range(_TRIAL_STEPS):
-            state = law.step(state, np.float64(2 + math.sin(step)))
-    return law.parts(state).theta
+    return law.rehearse(2 + math.sin(step) for step in range(_TRIAL_STEPS)).theta
 
 
 def _difference(law: Law, content: dict[str, Any]) -> str | None:
@@ -116,6 +133,10 @@ def _difference(law: Law, content: dict[str, Any]) -> str | None:
     remedy = "; build the controller as it was built when the checkpoint was saved"
     if content["dt"] != law.dt:
         return f"it was saved with dt={content['dt']!r}, not dt={law.dt!r}{remedy}"
+    names, saved_names = list(law.sampled.model.parameter_names), content.get("parameter_names")
+    if names and saved_names and names != saved_names:
+        return f"it is from a different diagram, with the parameters {show(saved_names)}, not {show(names)}{remedy}"
+    remedy += ", restore it, and then `retune` it to new settings"
     ours, theirs = _describe(law), content["diagram"]
     for name in sorted({*ours, *theirs}):
         if name not in ours or name not in theirs:

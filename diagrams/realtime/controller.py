@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import os
 from typing import Any
 
 import bdsim
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
 from ..wiring.ports import unknown
 from . import checkpoint
+from .inputs import as_cost, as_margins
 from .law import OUTLIER_FACTOR, Law, State
 
-_HOLDING = State._fields.index("holding")
+_HOLDING, _MISSING = map(State._fields.index, ("holding", "missing"))
 
 
 class Controller:
@@ -26,33 +26,28 @@ class Controller:
             apply(controller.theta)
             controller.step(measure())
 
-    A cost that jumps by more than `outlier_factor` times its usual change is set aside, and θ holds, until the
-    next measurement confirms it. None believes every finite measurement.
+    A cost that jumps by more than `outlier_factor` times its usual change is set aside, and θ holds, until
+    four more measurements confirm it. None believes every finite measurement.
     """
 
     def __init__(
         self, diagram: bdsim.BlockDiagram, dt: float, *, outlier_factor: float | None = OUTLIER_FACTOR
     ) -> None:
-        self._law = law = Law(diagram, dt, outlier_factor)
-        if law.sampled.trace.calls:
-            self._variables, self._next = np.zeros(len(law.start) + 1), law.start.copy()
-            self._run = self._step_in_python
-        else:
-            self._bound = law.traced().bind()
-            self._variables, self._next, self._run = (
-                self._bound.inputs[0],
-                self._bound.outputs[0],
-                self._bound.run,
-            )
-        self._state = self._variables[:-1]
-        self._theta = law.parts(self._state).theta
+        self._adopt(Law(diagram, dt, outlier_factor))
         self.reset()
 
-    def step(self, J: float | None) -> Array:
-        """Take the cost measured at `theta`, and return the next θ. NaN, infinity or None holds θ."""
-        self._variables[-1] = J if isinstance(J, float) else as_cost(J)
-        self._run()
-        self._state[:] = self._next
+    def step(self, J: float | None, margins: ArrayLike | None = None) -> Array:
+        """Take the cost and any margins measured at `theta`, and return the next θ. None means no measurement."""
+        given = self._given
+        given[0] = J if isinstance(J, float) else as_cost(J)
+        if margins is not None or self._law.margins:
+            given[1:] = np.nan if J is None and margins is None else as_margins(margins, self._law.margins)
+        self._readings += 1
+        if J is None and not self._law.sampled.guards_readings:  # it says nothing against this place
+            self._state[_MISSING] += not self.holding
+        else:
+            self._run()
+            self._state[:] = self._next
         return self._theta.copy()
 
     @property
@@ -67,8 +62,14 @@ class Controller:
 
     @property
     def hessian(self) -> Array | None:
-        """The estimate Γ⁻¹ of the Hessian, or None for a scheme without Γ."""
-        return np.linalg.inv(self["gamma"]) if "gamma" in self._law.sampled.model.signals else None
+        """The estimate of the Hessian, which is Γ⁻¹ in a scheme with Γ. None if the scheme makes none."""
+        name = self._law.hessian_signal
+        return None if name is None else np.linalg.inv(self[name]) if name == "gamma" else self[name]
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of the entries of θ, or () if the scheme was given none."""
+        return self._law.sampled.model.parameter_names
 
     @property
     def dt(self) -> float:
@@ -83,7 +84,11 @@ class Controller:
     @property
     def steps(self) -> int:
         """How many measurements were used."""
-        return int(self._now.steps)
+        now = self._now
+        unused = (
+            now.missing + now.outliers if self._law.sampled.guards_readings else 0
+        )  # its clock never stops
+        return max(int(now.steps - unused), 0)
 
     @property
     def missing(self) -> int:
@@ -122,35 +127,23 @@ class Controller:
     def reset(self) -> None:
         """Go back to the start. θ jumps to `theta0`."""
         self._state[:] = self._law.start
+        self._readings = 0
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An older file is replaced only once the new one is complete."""
-        checkpoint.save(self._law, self._state, path)
+        checkpoint.save(self._law, self._state, self._readings, path)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue bit for bit from a checkpoint of the same diagram. If it is refused, nothing changes."""
-        self._state[:] = checkpoint.load(self._law, path)
+        self._state[:], self._readings = checkpoint.load(self._law, path)
 
     @property
     def _now(self) -> State:
         return self._law.parts(self._state)
 
-    def _step_in_python(self) -> None:
-        with np.errstate(all="ignore"):
-            self._next[:] = self._law.step(self._state, self._variables[-1])
-
-
-def as_cost(value: Any) -> float:
-    """Return a measurement as a float, which is NaN if it is missing."""
-    if value is None or value is np.ma.masked:
-        return math.nan
-    if not isinstance(value, str | bytes) and np.size(value) == 1 and not np.iscomplexobj(value):
-        try:
-            return float(np.ravel(value)[0])
-        except OverflowError:
-            return math.inf
-        except (TypeError, ValueError):
-            pass
-    raise TypeError(
-        f"J={arguments.show(value)} is not one real number; pass the cost, or None if it is missing"
-    )
+    def _adopt(self, law: Law) -> None:
+        """Run this law from here on. The views are kept, since `step` has only microseconds."""
+        self._law, self._runner = law, law.runner()
+        variables, self._run, self._next, _ = self._runner
+        self._state, self._given = np.split(variables, [len(law.start)])
+        self._theta = law.parts(self._state).theta

@@ -14,21 +14,23 @@ from ..wiring.cutting import sides, unused_name
 from ..wiring.diagram import Diagram, copy_diagram
 from .law import OUTLIER_FACTOR, Law
 
+_EXTRAS = ("bound_active", "uncertainty", "noise", "status")
+
 
 class SampledController(Part, SampledBlock):
     """At each tick it takes the cost at the θ that it has held since the last, as `Controller.step` does.
 
-    Ports: J → theta, theta_hat, and gamma and bound_active if the scheme has them.
+    Ports: J, and any margins → theta, theta_hat, and what else the scheme reports, such as gamma.
     """
 
     _blockclass = "sampled"
-    inputs = {"J": ()}
     formula = r"$\theta_{k+1}=\mathrm{step}(J_k)$"
 
     def __init__(self, law: Law, clock: Any, **options: Any) -> None:
         self.law, self.tones = law, law.sampled.model.tones
         signals = law.sampled.model.signals
-        self._extras = [name for name in ("gamma", "bound_active") if name in signals]
+        self._extras = [name for name in (law.hessian_signal, *_EXTRAS) if name and name in signals]
+        self.inputs = {"J": (), "margins": (law.margins,)} if law.margins else {"J": ()}
         self.outputs = {"theta": (law.n,), "theta_hat": (law.n,)} | {
             name: signals[name].shape for name in self._extras
         }
@@ -40,7 +42,7 @@ class SampledController(Part, SampledBlock):
 
     def next(self, t: float, u: Any, x: Any) -> Any:
         with np.errstate(all="ignore"):
-            return self.law.step(x, self._take(u)[0])
+            return self.law.step(x, *self._take(u))
 
 
 def sampled(
@@ -52,7 +54,7 @@ def sampled(
     """
     law = Law(diagram, dt, outlier_factor)
     loop = copy_diagram(law.diagram)
-    plant, command, cost = sides(loop)
+    plant, command, cost, margins = sides(loop)
     plant = {block for block in plant if not adapter.is_sink(block)}
     readers = [end for start, end in adapter.links(loop) if start == command and end[0] in plant]
     for block in set(loop.blocklist) - plant:
@@ -60,6 +62,8 @@ def sampled(
     name = unused_name(loop, "controller")
     controller = loop.add(name, SampledController(law, loop.clock(law.dt)))
     loop.link(cost, (controller, 0))
+    if margins is not None:
+        loop.link(margins, (controller, 1))
     for end in readers:
         loop.link((controller, 0), end)
     loop.signals = {signal: tap for signal, tap in loop.signals.items() if tap.block in loop.blocknames}

@@ -5,50 +5,45 @@ It is plain NumPy without branches, so Python, a simulation and the exported C a
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import bdsim
 import numpy as np
 
 from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
 from ...blocks.tracing.functions import Traced
-from ...blocks.tracing.symbols import Tape, wrap
+from ...blocks.tracing.symbols import Tape
+from . import guards
 from .sampling import SampledModel, fitted
+from .state import SCALARS as SCALARS
+from .state import State as State
 
 OUTLIER_FACTOR = 20.0
 _LARGEST = 1e300
-_WARM_UP = 8
-_NEW_LEVEL = 1e3
-"""A confirmed jump of this many usual changes is a new level of the cost, and no information on its slope."""
 _WINDOW_PERIODS = 4
+_MEMORY_WITHOUT_TONES = 50
+_MOST_PACING_STEPS = 2000
 
 
-class State(NamedTuple):
-    """The controller's memory. The order and the names are part of the checkpoint format."""
+class Runner(NamedTuple):
+    """A law on numbers: fill `variables` with [state, cost, margins], call `run()`, and read the next state."""
 
-    steps: Any = 0.0  # measurements used; the time is steps × dt, so no rounding error builds up in the phase
-    missing: Any = 0.0
-    outliers: Any = 0.0
-    restarts: Any = 0.0
-    holding: Any = 0.0
-    age: Any = 0.0  # measurements used since the filters last started from the cost
-    cost: Any = 0.0  # the last one used
-    change: Any = 0.0  # its largest recent change in one step
-    doubting: Any = 0.0
-    doubted: Any = 0.0  # the measurement that the next one must confirm
-    weight: Any = 0.0
-    weighted_theta: Any = None
-    estimate: Any = None
-    theta: Any = None
-    x: Any = None
-
-
-SCALARS = State._fields.index("weighted_theta")
+    variables: Array
+    run: Callable[[], Any]
+    next: Array
+    owner: Any = None  # of the buffers, which must outlive every call
 
 
 class Law:
-    """`start` is the first flat state, and `step(state, cost)` the next."""
+    """`start` is the first flat state, and `step(state, cost, margins)` the next.
+
+    n, margins      how many parameters and margins there are
+    hessian_signal  "gamma" if the diagram estimates the inverse of the Hessian, "hessian" if the Hessian, or None
+    """
 
     def __init__(self, diagram: bdsim.BlockDiagram, dt: float, outlier_factor: float | None) -> None:
         self.dt = arguments.number("dt", dt, positive=True)
@@ -59,95 +54,158 @@ class Law:
         self.outlier_factor = outlier_factor
         self.diagram = fitted(diagram, self.dt)
         self.sampled = sampled = SampledModel(self.diagram, self.dt)
-        self.n = n = sampled.n
-        tones = sampled.model.tones
-        self._window = math.ceil(_WINDOW_PERIODS * 2 * math.pi / (tones[0] * self.dt)) if len(tones) else 1
-        both = sampled.theta(0.0, sampled.start, 0.0)
-        self.start = _flat(
-            State(weighted_theta=np.zeros(n), estimate=both[-n:], theta=both[:n], x=sampled.start)
-        )
+        self.n, self.margins = sampled.n, sampled.margins
+        model = sampled.model
+        # A mere block of that name may give a raw estimate, which is right only on average.
+        is_labelled = any(label.rpartition("/")[2] == "hessian" for label in model.taps)
+        has_hessian = is_labelled and "hessian" in model.signals
+        self.hessian_signal = "gamma" if "gamma" in model.signals else "hessian" if has_hessian else None
+        tones = model.tones
+        self.window = math.ceil(_WINDOW_PERIODS * 2 * math.pi / (tones[0] * self.dt)) if len(tones) else 1
+        self._memory = self.window if len(tones) else _MEMORY_WITHOUT_TONES
+        zero, margins = np.zeros(self.n), np.zeros(self.margins)
+        theta, estimate, _ = sampled.outputs(0.0, sampled.start, 0.0, margins)
+        places = dict.fromkeys(("theta", "aim", "good", "haven"), theta)
+        self.start = State(
+            weighted_theta=zero, estimate=estimate, stride=zero, margins=margins, x=sampled.start, **places
+        ).flat()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Law, (self.diagram, self.dt, self.outlier_factor)
 
     def parts(self, state: Any) -> State:
         """Return views of the parts of a flat state."""
-        ends = [SCALARS + k * self.n for k in range(4)]
-        return State(*state[:SCALARS], *(state[a:b] for a, b in zip(ends, [*ends[1:], None], strict=True)))
+        return State.of(state, self.n, self.margins)
 
     def signal(self, name: str, state: Any) -> Any:
-        """Return a signal of the controller, with the last cost on its input."""
+        """Return a signal of the controller, with the last measurement on its inputs."""
         now = self.parts(state)
-        return self.sampled.signal(name, now.steps * self.dt, now.x, now.cost)
+        return self.sampled.signal(name, now.steps * self.dt, now.x, now.cost, now.margins)
 
     def traced(self, *signals: str) -> Traced:
-        """Return the function [state, cost] → next state, or else → these signals."""
+        """Return the function [state, cost, margins] → next state, or else → these signals."""
         tape = Tape()
-        state, cost = tape.variables(len(self.start)), tape.variables(1)[0]
-        return Traced(tape, *([self.signal(name, state) for name in signals] or [self.step(state, cost)]))
-
-    def step(self, state: Any, cost: Any) -> Any:
-        """Return the state after one measurement. One that is not used stops the clock, so θ holds."""
-        now = self.parts(state)
-        is_awake, is_number = now.holding == 0, np.abs(cost) < _LARGEST
-        cost = np.where(is_number, cost, now.cost)
-        is_doubtful, is_new_level = self._judge(now, cost)
-        is_heard = is_awake & is_number
-        is_used = is_heard & ~is_doubtful
-        moved = self._moved(now, cost, (now.age == 0) | is_new_level)
-        is_sound = (
-            np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.theta)) + np.sum(np.abs(moved.estimate)) < _LARGEST
+        state, cost, margins = (
+            tape.variables(len(self.start)),
+            tape.variables(1),
+            tape.variables(self.margins),
         )
+        groups = [self.signal(name, state) for name in signals] or [self.step(state, cost[0], margins)]
+        return Traced(tape, *groups)
+
+    def runner(self) -> Runner:
+        """Return the step for fast repeated calls, with buffers of its own."""
+        if not self.sampled.trace.calls:
+            bound = self._traced_step.bind()
+            return Runner(bound.inputs[0], bound.run, bound.outputs[0], bound)
+        size = len(self.start)
+        variables, result = np.zeros(size + 1 + self.margins), self.start.copy()
+
+        def run() -> None:
+            with np.errstate(all="ignore"):
+                result[:] = self.step(variables[:size], variables[size], variables[size + 1 :])
+
+        return Runner(variables, run, result)
+
+    def rehearse(self, costs: Iterable[float]) -> State:
+        """Return the state that these costs lead to from the start, with every margin at 1."""
+        runner, size = self.runner(), len(self.start)
+        runner.variables[:size], runner.variables[size:] = self.start, 1.0
+        for runner.variables[size] in costs:
+            runner.run()
+            runner.variables[:size] = runner.next
+        return self.parts(runner.variables[:size].copy())
+
+    @functools.cached_property
+    def pace(self) -> Array:
+        """The largest step of each parameter while the diagram only probes. It is within the rate limit."""
+        return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride
+
+    @functools.cached_property
+    def _traced_step(self) -> Traced:
+        return self.traced()
+
+    def step(self, state: Any, cost: Any, margins: Any = ()) -> Any:
+        """Return the state after one measurement. One that is not used stops the diagram's clock."""
+        now, sampled = self.parts(state), self.sampled
+        is_awake, is_number = now.holding == 0, np.abs(cost) < _LARGEST
+        if self.margins:
+            is_number = is_number & np.all(np.abs(margins) < _LARGEST)
+        is_repelled = guards.is_repelled(now)
+        is_heard = is_awake & (is_repelled | np.all(now.theta == now.aim))
+        kept = now._replace(
+            cost=np.where(is_number, cost, now.cost),
+            margins=np.where(is_number, margins, now.margins) if self.margins else now.margins,
+        )
+        if sampled.guards_readings:
+            verdict, is_lost = guards.Verdict(), np.False_
+            given = kept._replace(cost=np.where(np.abs(cost) < _LARGEST, cost, np.nan), margins=margins)
+        else:
+            factor = self.outlier_factor
+            verdict = guards.Verdict() if factor is None else guards.judge(now, kept.cost, factor)
+            is_heard, is_lost = is_heard & is_number, is_awake & ~is_number
+            # The search goes on from where θ has retreated to, so that its probe clears the bad place.
+            given = kept._replace(x=sampled.displaced(now.x, np.where(is_repelled, now.theta - now.aim, 0.0)))
+        missing = now.missing + (is_awake & ~is_number)
+        moved = self._moved(now, given, kept, verdict, is_number)._replace(missing=missing)
+        is_sound = (
+            np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
+        )
+        is_used = is_heard & ~verdict.is_doubtful
         # After an overflow θ stays where it is and everything else starts afresh.
         restarts = is_used & ~is_sound
-        x = np.where(self.sampled.holds_theta, now.x, np.where(restarts, self.sampled.start, now.x))
+        fresh = sampled.start.astype(now.x.dtype)
+        fresh[sampled.holds_theta] = now.x[sampled.holds_theta]
+        away = guards.retreated(now)
+        is_returning = is_awake & ~is_heard
+        returned = np.where(is_returning, guards.towards(now.theta, now.aim, now.stride), now.theta)
         stayed = now._replace(
-            missing=now.missing + (is_awake & ~is_number),
-            outliers=now.outliers + (is_heard & is_doubtful),
+            missing=missing,
+            outliers=now.outliers + (is_heard & verdict.is_doubtful),
             restarts=now.restarts + restarts,
             age=np.where(restarts, 0.0, now.age),
-            doubting=np.where(is_heard, is_doubtful, now.doubting),
-            doubted=np.where(is_heard, cost, now.doubted),
-            x=x,
+            doubting=np.where(
+                is_heard, np.minimum(now.doubting + 1, guards.PATIENCE) * verdict.is_doubtful, now.doubting
+            ),
+            doubted=np.where(is_heard, kept.cost, now.doubted),
+            lost=np.where(is_lost, away.lost, np.where(is_awake & ~is_repelled, 0.0, now.lost)),
+            strikes=np.where(is_lost, away.strikes, now.strikes),
+            theta=np.where(is_lost, away.theta, returned),
+            x=np.where(restarts, fresh, now.x),
         )
-        return np.where(is_used & is_sound, _flat(moved), _flat(stayed))
+        return np.where(is_used & is_sound, moved.flat(), stayed.flat())
 
-    def _judge(self, now: State, cost: Any) -> tuple[Any, Any]:
-        """Say whether a cost needs a second measurement at the same θ, and whether it confirms a new level."""
-        if self.outlier_factor is None:
-            return np.False_, np.False_
-        jump, is_young = np.abs(cost - now.cost), now.age < _WARM_UP
-        # Until the usual change is known, the size of the cost stands in for it.
-        slack = np.where(is_young, 100.0, 1e-12) * np.minimum(np.abs(cost), np.abs(now.cost))
-        limit = self.outlier_factor * now.change + slack
-        is_far = (jump > limit) & (now.age > 0) & ~(is_young & (limit == 0) & (now.cost == 0))
-        is_confirmed = (now.doubting != 0) & (
-            2 * np.abs(cost - now.doubted) <= np.abs(now.doubted - now.cost)
-        )
-        return is_far & ~is_confirmed, is_far & is_confirmed & (jump > _NEW_LEVEL * now.change)
-
-    def _moved(self, now: State, cost: Any, starting: Any) -> State:
-        sampled, n = self.sampled, self.n
-        steps = now.steps + 1
-        x = sampled.next(now.steps * self.dt, now.x, cost, starting)
-        both = sampled.theta(steps * self.dt, x, cost)
-        change = np.maximum((1 - 1 / self._window) * now.change, np.abs(cost - now.cost))
-        moved = now._replace(
+    def _moved(self, now: State, given: State, kept: State, verdict: guards.Verdict, is_number: Any) -> State:
+        """Return the state after the diagram ticks on `given`. It keeps the measurement in `kept`."""
+        sampled, steps = self.sampled, now.steps + 1
+        starting = (now.age == 0) | verdict.is_new_level
+        x = sampled.next(now.steps * self.dt, given.x, given.cost, given.margins, starting)
+        aim, estimate, rejected = sampled.outputs(steps * self.dt, x, kept.cost, kept.margins)
+        change = np.maximum((1 - 1 / self._memory) * now.change, np.abs(kept.cost - now.cost))
+        is_repelled = guards.is_repelled(now)
+        moved = kept._replace(
             steps=steps,
+            outliers=now.outliers + np.where(is_number, rejected, 0.0),
             age=np.where(starting, 1.0, now.age + 1),
-            cost=cost,
             change=np.where(starting, 0.0, change),
             doubting=0.0,
-            estimate=both[-n:],
-            theta=both[:n],
+            leap=verdict.leap,
+            lost=0.0,
+            strikes=np.maximum(now.strikes - 1 / self._memory, 0.0),
+            estimate=estimate,
+            theta=np.where(is_repelled, guards.towards(now.theta, aim, now.stride), aim),
+            aim=aim,
+            good=now.theta,
+            haven=now.haven + (now.theta - now.haven) / np.minimum(steps, self._memory),
+            stride=np.where(is_repelled, now.stride, np.maximum(now.stride, np.abs(aim - now.aim))),
             x=x,
         )
-        return moved if sampled.has_estimate or self._window == 1 else self._averaged(now, moved)
+        return moved if sampled.has_estimate or self.window == 1 else self._averaged(now, moved)
 
     def _averaged(self, now: State, moved: State) -> State:
         """Average θ under a smooth window, which takes out every tone and needs no common period or history."""
-        place = np.fmod(moved.steps, self._window)
-        share = np.sin(place * (math.pi / self._window)) ** 4
+        place = np.fmod(moved.steps, self.window)
+        share = np.sin(place * (math.pi / self.window)) ** 4
         weight, total = now.weight + share, now.weighted_theta + share * moved.theta
         is_full = place == 0
         return moved._replace(
@@ -155,8 +213,3 @@ class Law:
             weighted_theta=np.where(is_full, 0.0, total),
             estimate=np.where(is_full, total / np.where(is_full, weight, 1.0), now.estimate),
         )
-
-
-def _flat(state: State) -> Any:
-    scalars = np.array([np.asarray(value)[()] for value in state[:SCALARS]])
-    return wrap(np.concatenate([scalars, *state[SCALARS:]]))

@@ -17,7 +17,8 @@ from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
 from ..schemes.full_newton import full_newton
 from ..schemes.newton_design import fastest_rate
-from .controller import Controller, as_cost
+from .controller import Controller
+from .inputs import as_cost
 
 _BUDGET_IN_TIME_CONSTANTS = 100
 _LOOKS = 3
