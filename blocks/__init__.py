@@ -18,6 +18,8 @@ from .plants.lookup import LookupTable
 from .plants.maps import QuadraticMap, StaticMap, TimeVaryingMap
 from .plants.measurement import Disturbance, Noise, Quantiser
 from .plants.models import LinearSystem, ODEPlant
+from .plants.recorded import Recorded
+from .signals.dead_time import DeadTime
 from .signals.delays import Delay, MovingAverage
 from .signals.filters import LowPass, Washout
 from .signals.limits import Saturation
@@ -25,6 +27,7 @@ from .signals.switches import Hold, Reset
 
 __all__ = [
     "AdaptiveAmplitude",
+    "DeadTime",
     "DecayingAmplitude",
     "Delay",
     "Demodulator",
@@ -54,6 +57,7 @@ __all__ = [
     "QuadraticObserver",
     "Quantiser",
     "RateGuard",
+    "Recorded",
     "Reset",
     "RiccatiFilter",
     "SafeRiccatiFilter",

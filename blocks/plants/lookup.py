@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,20 @@ from scipy.interpolate import make_interp_spline
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Static
+from ..tracing.tables import MOST_TABLE_VALUES, take
+from . import csv_numbers
+from .csv_files import column_names, naming_file, read_sheet
+from .gridding import gridded
 
 DEGREES = {"linear": 1, "cubic": 3}
-MOST_VALUES = 100_000
 
 
 class LookupTable(Static):
     """J = a spline through `values` on a rectangular `grid`. Beyond the grid, J keeps its value at the edge.
 
     `grid` is one rising list for one parameter, or one for each axis of `values`. method="cubic" has the curvature
-    that Newton schemes need; "linear" never overshoots the data.
+    that Newton schemes need; "linear" never overshoots the data. Noise in the values makes false optima:
+    smooth=True takes it out, as strongly as the data show to be right, and a number multiplies that strength.
 
     Ports: theta (n,) → J.
     """
@@ -29,14 +35,20 @@ class LookupTable(Static):
     formula = r"$\mathrm{table}(\theta)$"
     is_plant = True
 
-    def __init__(self, grid: Any, values: ArrayLike, *, method: str = "cubic", **options: Any) -> None:
+    def __init__(
+        self, grid: Any, values: ArrayLike, *, method: str = "cubic", smooth: float = False, **options: Any
+    ) -> None:
         if not isinstance(method, str) or method not in DEGREES:
             raise ValueError(f"method={arguments.show(method)} is unknown; use 'cubic' or 'linear'")
         table = arguments.array("values", values)
-        if table.size > MOST_VALUES:
-            raise ValueError(f"values has {table.size} entries; thin the grid to at most {MOST_VALUES}")
+        if table.size > MOST_TABLE_VALUES:
+            raise ValueError(f"values has {table.size} entries; thin the grid to at most {MOST_TABLE_VALUES}")
+        axes = _checked_grid(grid, table.shape)
+        if strength := _strength(smooth):
+            nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(table.size, -1)
+            axes, table = gridded(nodes, table.ravel(), strength)
         self.knots, self.degrees = [], []
-        for axis, points in enumerate(_checked_grid(grid, table.shape)):
+        for axis, points in enumerate(axes):
             spline = make_interp_spline(points, table, k=min(DEGREES[method], len(points) - 1), axis=axis)
             table = np.moveaxis(spline.c, 0, axis)
             self.knots.append(spline.t)
@@ -45,11 +57,57 @@ class LookupTable(Static):
         self.inputs = {"theta": (table.ndim,)}
         super().__init__(**options)
 
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        inputs: str | Sequence[str],
+        output: str,
+        *,
+        smooth: float = False,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        **options: Any,
+    ) -> LookupTable:
+        """Read a CSV file with a row for each measurement. θ is the columns `inputs`, in that order, and J `output`.
+
+        Repeats are averaged and holes are filled. With `smooth`, the rows need not lie on a grid. `decimal` and
+        `encoding` settle a file that is ambiguous; its error says which to pass.
+        """
+        names, strength = column_names("inputs", inputs), _strength(smooth)
+        if not isinstance(output, str):
+            raise TypeError(f"output={arguments.show(output)} is not the name of one column; give the cost's")
+        with naming_file(path):
+            sheet = read_sheet(path, [*names, output], encoding)
+            rows = np.column_stack(
+                [csv_numbers.numbers(sheet, sheet.position(name), decimal) for name in (*names, output)]
+            )
+            is_measured = ~np.isnan(rows[:, -1])
+            if len(lost := np.argwhere(np.isnan(rows) & is_measured[:, None])):
+                row, place = lost[0]
+                raise ValueError(
+                    f"line {sheet.lines[row]} has no {names[place]!r}; add it, or delete the row"
+                )
+            rows = rows[is_measured]
+            for name, column in zip(names, rows.T, strict=False):
+                if len(np.unique(column)) < 2:
+                    raise ValueError(
+                        f"{output!r} is measured at fewer than two values of {name!r}; measure more"
+                    )
+            return cls(*gridded(rows[:, :-1], rows[:, -1], strength), **options)
+
     def compute(self, t: float, theta: Any) -> Any:
-        cost = self.coefficients
-        for axis in reversed(range(len(self.knots))):
-            cost = cost @ _basis(theta[axis], self.knots[axis], self.degrees[axis])
+        firsts, bases = zip(*map(_basis, theta, self.knots, self.degrees), strict=True)
+        patch = np.ix_(*(np.arange(degree + 1) for degree in self.degrees))
+        cost = take(self.coefficients, *(first + steps for first, steps in zip(firsts, patch, strict=True)))
+        for basis in reversed(bases):
+            cost = cost @ basis
         return cost
+
+
+def _strength(smooth: Any) -> float:
+    is_switch = smooth is None or isinstance(smooth, bool | np.bool_)
+    return float(bool(smooth)) if is_switch else arguments.number("smooth", smooth, nonnegative=True)
 
 
 def _checked_grid(grid: Any, shape: tuple[int, ...]) -> list[Array]:
@@ -68,13 +126,14 @@ def _checked_grid(grid: Any, shape: tuple[int, ...]) -> list[Array]:
     return axes
 
 
-def _basis(x: Any, knots: Array, degree: int) -> Any:
-    """Return every B-spline at x, by the recursion of Cox and de Boor."""
+def _basis(x: Any, knots: Array, degree: int) -> tuple[Any, Any]:
+    """Return the first of the B-splines that are not 0 at x, and their values, by the recursion of Cox and de Boor."""
     x = np.clip(x, knots[0], knots[-1])
-    ends = np.where(knots == knots[-1], np.inf, knots)  # the last interval includes its end
-    basis = np.where((x >= ends[:-1]) & (x < ends[1:]), 1.0, 0.0)
+    first = np.searchsorted(knots[degree + 1 : -degree - 1], x, side="right")
+    near = take(knots, first + np.arange(1, 2 * degree + 1))
+    basis = np.ones(1)
     for k in range(1, degree + 1):
-        widths = knots[k:] - knots[:-k]
-        rising = basis * (x - knots[:-k]) / np.where(widths > 0, widths, 1.0)
-        basis = rising[:-1] + (basis - rising)[1:]
-    return basis
+        left, right = near[degree - k : degree], near[degree : degree + k]
+        rising = basis * (x - left) / (right - left)
+        basis = np.concatenate([basis - rising, [0.0]]) + np.concatenate([[0.0], rising])
+    return first, basis

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments, display
 from ..core.base import Static, accepts, describe
+from ..core.naming import by_name
 
 
 class StaticMap(Static):
@@ -70,6 +71,7 @@ class QuadraticMap(Static):
     formula = r"$J^*+\frac{1}{2}\tilde\theta^{\,T}H\,\tilde\theta$"
     is_plant = True
 
+    @by_name
     def __init__(
         self, hessian: ArrayLike, optimum: ArrayLike = 0.0, offset: float = 0.0, **options: Any
     ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from ..core import arguments
+from ..core import arguments, mathtext
 from ..core.arguments import Array
 from ..core.base import Dynamic, accepts
 from ..core.settled import Settled, signal_shape
@@ -83,6 +83,7 @@ class LinearSystem(Settled):
         if start is not None and x0 is not None:
             raise ValueError("start and x0 both set the first state; leave one out")
         matrices: list[Any] = _state_space(system)
+        self.formula = f"${mathtext.transfer_function(*matrices)}$"
         has_steady_state = x0 is None and not _has_pole_at_zero(matrices[0])
         outputs, inputs = matrices[3].shape
         if n is not None and (outputs, inputs) == (1, 1):

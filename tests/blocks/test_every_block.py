@@ -14,6 +14,7 @@ from support import GAMMA0, HESSIAN, paper_cost, paper_map
 OMEGA = [20, 30]
 SAMPLES = {
     "AdaptiveAmplitude": lambda: blocks.AdaptiveAmplitude([0.3, 0.2], 0.01, 5.0),
+    "DeadTime": lambda: blocks.DeadTime(0.07, n=2),
     "DecayingAmplitude": lambda: blocks.DecayingAmplitude([0.3, 0.2], 0.01, 5.0),
     "Delay": lambda: blocks.Delay(0.1, n=2, bandwidth=100),
     "Demodulator": lambda: blocks.Demodulator(OMEGA, 0.1, probe="square"),
@@ -42,6 +43,7 @@ SAMPLES = {
     "QuadraticObserver": lambda: blocks.QuadraticObserver(OMEGA, [1, 1], 1e-3, 1e-4),
     "Quantiser": lambda: blocks.Quantiser(0.1),
     "RateGuard": lambda: blocks.RateGuard((0, [1.1, 3]), 0.1, 10, gain=[1, 2]),
+    "Recorded": lambda: blocks.Recorded([0.013, 0.107, 0.153], [[1, 2], [3, -1], [0, 0]]),
     "Reset": lambda: blocks.Reset([1, 1], 2, (0.053, 0.107)),
     "RiccatiFilter": lambda: blocks.RiccatiFilter(GAMMA0, 1.0),
     "SafeRiccatiFilter": lambda: blocks.SafeRiccatiFilter(GAMMA0, 1.0),
@@ -58,6 +60,7 @@ CLASSES = [
     if isinstance(item := getattr(blocks, name), type) and issubclass(item, Part)
 ]
 BLOCKS = [name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled")]
+UNTRACED = ("DeadTime",)  # it reads a history, which the engines keep
 CATALOGUE = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
 
 
@@ -98,7 +101,9 @@ def test_is_documented(name):
 @pytest.mark.parametrize("name", BLOCKS)
 def test_keeps_the_contract(name):
     block = SAMPLES[name]()
-    testing.check_contract(block, *(source.compute(0.1) for source in stimuli(block)))
+    testing.check_contract(
+        block, *(source.compute(0.1) for source in stimuli(block)), traceable=name not in UNTRACED
+    )
 
 
 @pytest.mark.parametrize("name", BLOCKS)
