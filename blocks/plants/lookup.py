@@ -53,7 +53,7 @@ class LookupTable(Static):
             table = np.moveaxis(spline.c, 0, axis)
             self.knots.append(spline.t)
             self.degrees.append(spline.k)
-        self.coefficients = table
+        self.coefficients = np.ascontiguousarray(table)
         self.inputs = {"theta": (table.ndim,)}
         super().__init__(**options)
 
