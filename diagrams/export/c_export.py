@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import string
 import textwrap
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import bdsim
-import casadi
+import numpy as np
 
 from ...blocks.core import arguments
-from ...blocks.tracing.functions import SYMBOLIC_LOCK, Traced
-from ..realtime.law import OUTLIER_FACTOR, SCALARS, Law, State
+from ...blocks.tracing.functions import SYMBOLIC_LOCK
+from ..realtime.law import OUTLIER_FACTOR, Law
 from ..wiring.files import replacing
+from . import c_core, c_names
+
+_MOST_WORK_ON_STACK = 256
 
 
 def export_c(
@@ -26,58 +29,75 @@ def export_c(
     *,
     name: str = "seeker",
     outlier_factor: float | None = OUTLIER_FACTOR,
+    precision: str = "double",
 ) -> tuple[Path, Path]:
     """Write `Controller(diagram, dt)` as NAME.c and NAME.h in `folder`, and return their paths.
 
     The code is C99 with the same guards. It uses no heap and no library but libm; the header says how to call it.
+    With precision="single" it computes in `float` alone, for a chip that has no unit for doubles.
     """
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
-        raise ValueError(
-            f"name={arguments.show(name)} cannot begin the names in C; use up to 48 ASCII letters, digits and "
-            "underscores, with a letter first"
-        )
-    law = Law(diagram, dt, outlier_factor)
-    if law.sampled.trace.calls:
-        raise ValueError(f"cannot export: {law.sampled.trace.complaint(strict=True)}")
-    functions = {"step": law.traced()}
-    if "gamma" in law.sampled.model.signals:
-        functions["gamma"] = law.traced("gamma")
-    with SYMBOLIC_LOCK:
-        generator = casadi.CodeGenerator(f"{name}_core", {"with_export": False})
-        for key, traced in functions.items():
-            generator.add(_with_constants(f"{name}_core_{key}", traced))
-        core = generator.dump()
-    fields = {
-        "name": name,
-        "NAME": name.upper(),
-        "core": core,
-        "n": law.n,
-        "dt": repr(law.dt),
-        "size": len(law.start),
-        "has_gamma": int("gamma" in functions),
-        "start": textwrap.fill(
-            ", ".join(map(repr, law.start.tolist())), 110, initial_indent="  ", subsequent_indent="  "
-        ),
-        "blocks": "\n".join(f" *   {_comment(block)}" for block in law.sampled.model.blocks),
-        "estimate": SCALARS + law.n,
-        "theta": SCALARS + 2 * law.n,
-        **{field: index for index, field in enumerate(State._fields[:SCALARS])},
-    }
+    c_names.checked(name)
+    if precision != "double":
+        raise ValueError(f"precision={arguments.show(precision)} is unknown; use 'double'")
+    texts = c_sources(Law(diagram, dt, outlier_factor), name, precision)
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
     with replacing(paths[0]) as source, replacing(paths[1]) as header:
-        for file, template in ((source, "template.c"), (header, "template.h")):
-            text = resources.files(__package__).joinpath(template).read_text(encoding="utf-8")
-            file.write(string.Template(text).substitute(fields))
+        source.write(texts[0])
+        header.write(texts[1])
     return paths
 
 
-def _with_constants(name: str, traced: Traced) -> casadi.Function:
-    state, cost = casadi.SX.sym("state", traced.structure.variables.numel() - 1), casadi.SX.sym("cost")
-    result = traced.structure.function(casadi.vertcat(state, cost), traced.constants)
-    return casadi.Function(name, [state, cost], [casadi.densify(result)])
+def c_sources(law: Law, name: str, precision: str = "double") -> tuple[str, str]:
+    """Return the texts of NAME.c and NAME.h."""
+    if law.sampled.trace.calls:
+        raise ValueError(f"cannot export: {law.sampled.trace.complaint(strict=True)}")
+    model, size = law.sampled.model, len(law.start)
+    traces = {"core_next": law.traced()}
+    if law.hessian_signal:
+        traces["core_matrix"] = law.traced(law.hessian_signal)
+    with SYMBOLIC_LOCK:
+        functions = [c_core.with_constants(*item) for item in traces.items()]
+        core = c_core.generate(functions, "double")
+    places = law.parts(np.arange(size))
+    variables = functions[0].nnz_in(0)
+    fields = {
+        **{field: np.ravel(place)[0] for field, place in places._asdict().items() if np.size(place)},
+        **core._asdict(),
+        "name": name,
+        "NAME": name.upper(),
+        "real": "double",
+        "n": law.n,
+        "m": law.margins,
+        "names": ", ".join(map(c_names.quoted, model.parameter_names)),
+        "dt": repr(law.dt),
+        "size": size,
+        "variables": variables,
+        "work": variables + core.reals,
+        "work_in_struct": variables + core.reals > _MOST_WORK_ON_STACK,
+        "matrix": law.hessian_signal,
+        "has_gamma": int(law.hessian_signal == "gamma"),
+        "has_hessian": int(law.hessian_signal == "hessian"),
+        "library_has_type": c_names.library_has_type(name),
+        "hides_header": c_names.hides_library_header(name),
+        "margins_argument": f", const double margins[{name.upper()}_MARGINS]" if law.margins else "",
+        "start": _listed(map(repr, law.start.tolist())),
+        "blocks": "\n".join(f" *   {c_names.quoted(block)}" for block in model.blocks),
+        "single": False,
+    }
+    return filled("template.c", fields), filled("template.h", fields)
 
 
-def _comment(text: str) -> str:
-    """Return a block's name as an ASCII string that can neither end a comment nor form a trigraph."""
-    return json.dumps(text).replace("*", r"\u002a").replace("?", r"\u003f")
+def filled(template: str, fields: dict[str, Any]) -> str:
+    """Return one of this folder's templates. A line that starts with `@field`, or `@!field`, stays if that holds."""
+    text = re.sub(
+        r"^@(!?)(\w+) ?(.*\n)",
+        lambda line: line[3] if bool(fields[line[2]]) != bool(line[1]) else "",
+        resources.files(__package__).joinpath(template).read_text(encoding="utf-8"),
+        flags=re.MULTILINE,
+    )
+    return string.Template(text).substitute(fields)
+
+
+def _listed(items: Any) -> str:
+    return textwrap.fill(", ".join(items), 110, initial_indent="  ", subsequent_indent="  ")

@@ -1,39 +1,90 @@
 /* Exported by bdseek; see ${name}.h. Change the diagram and export again rather than edit this file. */
+#undef ${NAME}_HAS_T
+#define ${NAME}_HAS_T 0
 #include "${name}.h"
 
-#ifdef __GNUC__
-#pragma GCC diagnostic ignored "-Wunused-parameter" /* the generated functions share one signature */
+#ifdef __GNUC__ /* the generated functions share one signature, and come with helpers that not all need */
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+#pragma GCC diagnostic ignored "-Wunused-function"
+#pragma GCC diagnostic ignored "-Wunused-variable"
+#pragma GCC diagnostic ignored "-Wunused-const-variable"
 #endif
 
-${core}
-static const ${name}_t ${name}_start = {{
+${text}
+
+static const ${real} core_start[${size}] = {
 ${start}
-}};
+};
 
-void ${name}_init(${name}_t *controller) { *controller = ${name}_start; }
+@single /* The count of steps, then each phase in radians and each remainder. A phase is kept in turns times 2^64,
+@single  * so that the product's overflow drops the whole turns and nothing is rounded. */
+@single static void core_clock(unsigned long long steps, float *clock) {
+@single ${clock}
+@single }
+@single
+/* Calls a generated function on the state and the measurement. */
+static void core_call(
+    int (*function)(const ${real} **, ${real} **, long *, ${real} *, int),
+    struct bdseek_${name} *controller, ${real} cost, const ${real} *margins, ${real} *result) {
+@work_in_struct   ${real} *work = controller->work;
+@work_in_struct   long *indices = controller->indices;
+@!work_in_struct   ${real} work[${work}];
+@!work_in_struct   long indices[${integers} + 1];
+  const ${real} *inputs[${pointers}] = {0};
+  ${real} *outputs[${pointers}] = {0};
+  long i;
+  for (i = 0; i < ${size}; ++i) work[i] = controller->state[i];
+  work[${size}] = cost;
+@m   for (i = 0; i < ${NAME}_MARGINS; ++i) work[${size} + 1 + i] = margins ? margins[i] : 0;
+@single   core_clock(controller->steps, work + ${size} + 1 + ${NAME}_MARGINS);
+  inputs[0] = work;
+  outputs[0] = result;
+  function(inputs, outputs, indices, work + ${variables}, 0);
+}
 
-const double *${name}_step(${name}_t *controller, double cost) {
-  const ${name}_t before = *controller;
-  const double *inputs[2] = {before.state, &cost};
-  double *outputs[1] = {controller->state};
-  ${name}_core_step(inputs, outputs, 0, 0, 0);
+@single /* Moves what a step has counted out of the state, where it would stop growing at 2^24. */
+@single static void core_count(float *counted, unsigned long long *total) {
+@single   *total += (unsigned long)*counted;
+@single   *counted = 0;
+@single }
+@single
+void ${name}_init(struct bdseek_${name} *controller) {
+  long i;
+  for (i = 0; i < ${size}; ++i) controller->state[i] = core_start[i];
+@single   controller->steps = controller->missing = controller->outliers = controller->restarts = 0;
+}
+
+const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${margins_argument}) {
+@m   core_call(core_next, controller, cost, margins, controller->state);
+@!m   core_call(core_next, controller, cost, 0, controller->state);
+@single   core_count(controller->state + ${steps}, &controller->steps);
+@single   core_count(controller->state + ${missing}, &controller->missing);
+@single   core_count(controller->state + ${outliers}, &controller->outliers);
+@single   core_count(controller->state + ${restarts}, &controller->restarts);
   return ${name}_theta(controller);
 }
 
-const double *${name}_theta(const ${name}_t *controller) { return controller->state + ${theta}; }
-const double *${name}_estimate(const ${name}_t *controller) { return controller->state + ${estimate}; }
+const ${real} *${name}_theta(const struct bdseek_${name} *controller) { return controller->state + ${theta}; }
+const ${real} *${name}_estimate(const struct bdseek_${name} *controller) { return controller->state + ${estimate}; }
 
-void ${name}_hold(${name}_t *controller) { controller->state[${holding}] = 1; }
-void ${name}_resume(${name}_t *controller) { controller->state[${holding}] = 0; }
+void ${name}_hold(struct bdseek_${name} *controller) { controller->state[${holding}] = 1; }
+void ${name}_resume(struct bdseek_${name} *controller) { controller->state[${holding}] = 0; }
 
-unsigned long long ${name}_missing(const ${name}_t *controller) { return (unsigned long long)controller->state[${missing}]; }
-unsigned long long ${name}_outliers(const ${name}_t *controller) { return (unsigned long long)controller->state[${outliers}]; }
-unsigned long long ${name}_restarts(const ${name}_t *controller) { return (unsigned long long)controller->state[${restarts}]; }
-
-#if ${NAME}_HAS_GAMMA
-void ${name}_gamma(const ${name}_t *controller, double gamma[${NAME}_N * ${NAME}_N]) {
-  const double *inputs[2] = {controller->state, 0};
-  double *outputs[1] = {gamma};
-  ${name}_core_gamma(inputs, outputs, 0, 0, 0);
+unsigned long long ${name}_missing(const struct bdseek_${name} *controller) {
+@single   return controller->missing;
+@!single   return (unsigned long long)controller->state[${missing}];
 }
-#endif
+
+unsigned long long ${name}_outliers(const struct bdseek_${name} *controller) {
+@single   return controller->outliers;
+@!single   return (unsigned long long)controller->state[${outliers}];
+}
+
+unsigned long long ${name}_restarts(const struct bdseek_${name} *controller) {
+@single   return controller->restarts;
+@!single   return (unsigned long long)controller->state[${restarts}];
+}
+@matrix
+@matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]) {
+@matrix   core_call(core_matrix, (struct bdseek_${name} *)controller, 0, 0, matrix); /* it writes no state */
+@matrix }

@@ -1,15 +1,24 @@
 /* An extremum-seeking controller, exported by bdseek. C99; link with -lm. Do not compile with -ffast-math,
  * which removes the tests for NaN.
  *
- *   ${name}_t controller;
+ *   static struct bdseek_${name} controller;
  *   ${name}_init(&controller);
  *   every ${NAME}_DT seconds:
  *     apply(${name}_theta(&controller));
- *     ${name}_step(&controller, measure());
+@!m  *     ${name}_step(&controller, measure());
+@m  *     ${name}_step(&controller, measure(), margins);
  *
  * Blocks:
 ${blocks}
  */
+@hides_header /* On the include path this file hides the C library's <${name}.h>, so it passes that on. */
+@hides_header #ifdef __has_include_next
+@hides_header #pragma GCC system_header
+@hides_header #if __has_include_next(<${name}.h>)
+@hides_header #include_next <${name}.h>
+@hides_header #endif
+@hides_header #endif
+@hides_header
 #ifndef ${NAME}_BDSEEK_H
 #define ${NAME}_BDSEEK_H
 
@@ -18,38 +27,50 @@ extern "C" {
 #endif
 
 #define ${NAME}_N ${n} /* parameters */
+@names #define ${NAME}_NAMES {${names}} /* in the order of theta, as UTF-8 */
+#define ${NAME}_MARGINS ${m}
 #define ${NAME}_DT ${dt} /* seconds between steps */
 #define ${NAME}_HAS_GAMMA ${has_gamma}
+#define ${NAME}_HAS_HESSIAN ${has_hessian}
 
 /* All of the controller's memory. A copy of it is a checkpoint. */
-typedef struct {
-  double state[${size}];
-} ${name}_t;
+struct bdseek_${name} {
+@single   unsigned long long steps, missing, outliers, restarts;
+  ${real} state[${size}];
+@work_in_struct   /* Scratch space, which is too large for a small stack. */
+@work_in_struct   ${real} work[${work}];
+@work_in_struct   long indices[${integers} + 1];
+};
 
-/* Starts, or starts again. */
-void ${name}_init(${name}_t *controller);
-
-/* Takes the cost measured at the present theta and returns the next theta. NaN or infinity holds theta. */
-const double *${name}_step(${name}_t *controller, double cost);
-
-/* The ${NAME}_N parameters to apply, and the same without their ripple. Both point into the controller. */
-const double *${name}_theta(const ${name}_t *controller);
-const double *${name}_estimate(const ${name}_t *controller);
-
-/* Keeps theta still and ignores measurements, until resumed. */
-void ${name}_hold(${name}_t *controller);
-void ${name}_resume(${name}_t *controller);
-
-/* How many measurements were not numbers or were set aside, and how often an overflow restarted the filters. */
-unsigned long long ${name}_missing(const ${name}_t *controller);
-unsigned long long ${name}_outliers(const ${name}_t *controller);
-unsigned long long ${name}_restarts(const ${name}_t *controller);
-
-#if ${NAME}_HAS_GAMMA
-/* Writes the estimate of the inverse Hessian, row by row. */
-void ${name}_gamma(const ${name}_t *controller, double gamma[${NAME}_N * ${NAME}_N]);
+/* A shorter name for it, unless the C library has that name. Define ${NAME}_HAS_T as 0 or 1 to choose. */
+#if defined(${NAME}_HAS_T) ? ${NAME}_HAS_T + 0 : !${library_has_type}
+typedef struct bdseek_${name} ${name}_t;
 #endif
 
+/* Starts, or starts again. */
+void ${name}_init(struct bdseek_${name} *controller);
+
+/* Takes the cost measured at the present theta and returns the next theta. Pass NaN if the cost is missing. */
+@m /* The margins are measured with the cost, and must stay at or above 0. */
+const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${margins_argument});
+
+/* The ${NAME}_N parameters to apply, and the same without their ripple. Both point into the controller. */
+const ${real} *${name}_theta(const struct bdseek_${name} *controller);
+const ${real} *${name}_estimate(const struct bdseek_${name} *controller);
+
+/* Keeps theta still and ignores measurements, until resumed. */
+void ${name}_hold(struct bdseek_${name} *controller);
+void ${name}_resume(struct bdseek_${name} *controller);
+
+/* How many measurements were not numbers or were set aside, and how often an overflow restarted the filters. */
+unsigned long long ${name}_missing(const struct bdseek_${name} *controller);
+unsigned long long ${name}_outliers(const struct bdseek_${name} *controller);
+unsigned long long ${name}_restarts(const struct bdseek_${name} *controller);
+
+@has_gamma /* Writes the estimate of the inverse Hessian, row by row. */
+@has_hessian /* Writes the estimate of the Hessian, row by row. */
+@matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]);
+@matrix
 #ifdef __cplusplus
 }
 #endif

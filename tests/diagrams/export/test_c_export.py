@@ -90,3 +90,44 @@ def test_what_cannot_become_c_is_refused_and_writes_nothing(tmp_path):
     with pytest.raises(ValueError, match="name='../x'"):
         diagrams.export_c(paper_gradient(), 0.01, tmp_path, name="../x")
     assert not list(tmp_path.iterdir())
+
+
+STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
+
+
+@pytest.mark.parametrize("name", ["pid", "time", "size", "clock", "uint8", "speed", "math", "casadi", "core"])
+def test_a_name_that_the_c_library_uses_too(name, tmp_path):
+    source, header = diagrams.export_c(paper_gradient(), 0.01, tmp_path, name=name)
+    (tmp_path / "main.c").write_text(f"""
+        #include <sys/types.h>
+        #include <termios.h>
+        #include "{header.name}"
+        #include <math.h>
+        #include <stdint.h>
+        #include <stdlib.h>
+        #include <time.h>
+        int main(void) {{
+          struct bdseek_{name} controller;
+          {name}_init(&controller);
+          return {name}_step(&controller, cos((double)time(0)))[0] > 2 ? 0 : 1;
+        }}""")
+    subprocess.run(["cc", *STRICT, "-I.", "main.c", source, "-lm", "-o", "run"], cwd=tmp_path, check=True)
+    subprocess.run([tmp_path / "run"], check=True)
+
+
+def test_exports_whose_names_extend_each_other_link_together(tmp_path):
+    sources = [diagrams.export_c(paper_gradient(), 0.01, tmp_path, name=name)[0] for name in ("a", "a_core")]
+    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", *sources, "-o", tmp_path / "both.so"], check=True)
+    with pytest.raises(ValueError, match="would replace the C library's function sem_init"):
+        diagrams.export_c(paper_gradient(), 0.01, tmp_path, name="sem")
+
+
+def test_parameter_names_stay_text(tmp_path):
+    names = [AWKWARD, "Lüfter2"]
+    diagrams.export_c(paper_gradient(theta0=dict.fromkeys(names, 1.0)), 0.01, tmp_path)
+    (tmp_path / "main.c").write_text("""
+        #include <stdio.h>
+        #include "seeker.h"
+        int main(void) { const char *names[SEEKER_N] = SEEKER_NAMES; printf("%s|%s", names[0], names[1]); }""")
+    subprocess.run(["cc", "-std=c99", *STRICT, "main.c", "-o", "run"], cwd=tmp_path, check=True)
+    assert subprocess.check_output([tmp_path / "run"]).decode() == "|".join(names)

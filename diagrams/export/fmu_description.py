@@ -1,0 +1,114 @@
+"""The XML that tells an importer what an FMU holds."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+from ..realtime.law import Law
+
+_TIME, _COST, _HOLD = "time", "J", "hold"
+
+
+class Variable(NamedTuple):
+    """One scalar of the FMU. Its place in the list is its value reference, as in fmu_instance.h."""
+
+    name: str
+    causality: str
+    description: str
+    start: float | bool | None
+
+
+def variables(law: Law) -> list[Variable]:
+    """Return the time, the inputs and the outputs."""
+    found = [
+        Variable(_TIME, "independent", "time in seconds", None),
+        Variable(_COST, "input", "the cost, measured at the present parameters; NaN if it is missing", 0.0),
+        Variable(_HOLD, "input", "keeps the parameters still and ignores measurements", False),
+        *(Variable(f"margins[{i}]", "input", "must stay at or above 0", 0.0) for i in range(law.margins)),
+    ]
+    names, start = law.sampled.model.parameter_names, law.parts(law.start)
+    for name in names:
+        if not name.isprintable():
+            raise ValueError(
+                f"the parameter name {name!r} has a character that an FMU cannot hold; rename it"
+            )
+    for stem, suffix, values, text in (
+        ("theta", "", start.theta, "the parameter to apply, probe included"),
+        ("estimate", "_estimate", start.estimate, "the parameter without its ripple"),
+    ):
+        for i, value in enumerate(values.tolist()):
+            name = names[i] + suffix if names else f"{stem}[{i}]"
+            while any(name == variable.name for variable in found):
+                name = f"theta_{name}"
+            found.append(Variable(name, "output", text, value))
+    return found
+
+
+def model_description(law: Law, version: int, identifier: str, token: str, sources: list[str]) -> bytes:
+    """Return modelDescription.xml."""
+    root = Element(
+        "fmiModelDescription",
+        {
+            "fmiVersion": f"{version}.0",
+            "modelName": identifier,
+            "guid" if version == 2 else "instantiationToken": token,
+        },
+        description=f"An extremum-seeking controller that steps every {law.dt!r} s",
+        generationTool="bdseek",
+    )
+    state = "FMUstate" if version == 2 else "FMUState"
+    abilities = ["canHandleVariableCommunicationStepSize", f"canGetAndSet{state}", f"canSerialize{state}"]
+    kind = SubElement(root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=identifier)
+    if version == 2:
+        kind.set("canNotUseMemoryManagementFunctions", "true")
+        SubElement(kind, "SourceFiles").extend(Element("File", name=name) for name in sources)
+    else:
+        kind.set("fixedInternalStepSize", repr(law.dt))
+    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
+    SubElement(root, "DefaultExperiment", startTime="0", stepSize=repr(law.dt))
+    listing, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
+    outputs = SubElement(structure, "Outputs") if version == 2 else structure
+    for reference, variable in enumerate(variables(law)):
+        listing.append(_element(variable, reference, version))
+        if variable.causality == "output":  # no dependencies, so that a loop through the FMU is not algebraic
+            if version == 2:
+                SubElement(outputs, "Unknown", index=str(reference + 1), dependencies="")
+            else:
+                SubElement(outputs, "Output", valueReference=str(reference), dependencies="")
+    return _text(root)
+
+
+def build_description(identifier: str, sources: list[str]) -> bytes:
+    """Return the buildDescription.xml of FMI 3."""
+    root = Element("fmiBuildDescription", fmiVersion="3.0")
+    configuration = SubElement(root, "BuildConfiguration", modelIdentifier=identifier)
+    SubElement(configuration, "SourceFileSet", language="C99").extend(
+        Element("SourceFile", name=name) for name in sources
+    )
+    return _text(root)
+
+
+def _element(variable: Variable, reference: int, version: int) -> Element:
+    is_boolean = isinstance(variable.start, bool)
+    attributes: dict[str, Any] = {
+        "name": variable.name,
+        "valueReference": str(reference),
+        "description": variable.description,
+        "causality": variable.causality,
+        "variability": "discrete" if is_boolean else "continuous",
+    }
+    if variable.causality == "output":
+        attributes["initial"] = "exact"
+    start = {} if variable.start is None else {"start": repr(variable.start).lower()}
+    if version == 3:
+        return Element("Boolean" if is_boolean else "Float64", attributes | start)
+    element = Element("ScalarVariable", attributes)
+    SubElement(element, "Boolean" if is_boolean else "Real", start)
+    return element
+
+
+def _text(root: Element) -> bytes:
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)

@@ -1,0 +1,172 @@
+"""Exported FMUs, as FMPy sees them."""
+
+import contextlib
+import math
+import shutil
+import subprocess
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bdseek import diagrams
+from bdseek.diagrams.export.fmu_export import export_fmu
+from support import paper_cost, paper_gradient, paper_newton
+
+fmpy = pytest.importorskip("fmpy")
+validation = pytest.importorskip("fmpy.validation")
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+DT = 0.01
+NAMES = ["fan <&> é", "J"]
+
+
+def seeker():
+    return paper_newton(theta0=dict(zip(NAMES, [2.5, 3], strict=True)))
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def path(request, tmp_path_factory):
+    return export_fmu(seeker(), DT, tmp_path_factory.mktemp("fmu") / "2nd seeker.fmu", request.param)
+
+
+class Running:
+    """An instance, driven by the names of its variables."""
+
+    def __init__(self, folder):
+        self.description = description = fmpy.read_model_description(folder)
+        self.fmu = fmpy.instantiate_fmu(str(folder), description)
+        self.references = {variable.name: variable.valueReference for variable in description.modelVariables}
+        self.outputs = [v.valueReference for v in description.modelVariables if v.causality == "output"]
+        self.real = "Real" if description.fmiVersion == "2.0" else "Float64"
+        self.state = "FMUstate" if description.fmiVersion == "2.0" else "FMUState"
+        self.start()
+
+    def start(self):
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+        self.t = 0.0
+
+    def read(self):
+        return np.array(getattr(self.fmu, f"get{self.real}")(self.outputs))
+
+    def step(self, length=DT, hold=False, **inputs):
+        getattr(self.fmu, f"set{self.real}")(
+            [self.references[name] for name in inputs], list(inputs.values())
+        )
+        self.fmu.setBoolean([self.references["hold"]], [hold])
+        self.fmu.doStep(self.t, length)
+        self.t += length
+        return self.read()
+
+
+@contextlib.contextmanager
+def running(folder):
+    instance = Running(folder)
+    try:
+        yield instance
+    finally:
+        instance.fmu.freeInstance()
+
+
+@pytest.fixture
+def folder(path, tmp_path):
+    return Path(fmpy.extract(path, tmp_path / "unzipped"))
+
+
+def assert_matches_controller(folder, steps):
+    controller = diagrams.Controller(seeker(), DT)
+    with running(folder) as one, running(folder) as other:
+        for step in range(steps):
+            assert_allclose(one.read(), [*controller.theta, *controller.estimate], atol=1e-10, rtol=0)
+            cost, hold = math.nan if step == 20 else paper_cost(one.read()[:2]), 30 <= step < 40
+            (controller.hold if hold else controller.resume)()
+            controller.step(cost)
+            one.step(J=cost, hold=hold)
+            other.step(J=-1.0)
+
+
+def test_it_is_valid_and_names_its_variables(path):
+    assert validation.validate_fmu(str(path)) == []
+    found = [(v.causality, v.name) for v in fmpy.read_model_description(path).modelVariables[1:]]
+    outputs = [NAMES[0], "theta_J", f"{NAMES[0]}_estimate", "J_estimate"]
+    assert found == [("input", "J"), ("input", "hold"), *(("output", name) for name in outputs)]
+
+
+def test_it_matches_the_controller_in_closed_loop(folder):
+    assert_matches_controller(folder, 1500)
+
+
+def test_fmpy_simulates_it(path):
+    result = fmpy.simulate_fmu(path, stop_time=1, output_interval=5 * DT, start_values={"J": 2.0})
+    controller = diagrams.Controller(seeker(), DT)
+    expected = [controller.theta, *(controller.step(2.0) for _ in range(100))]
+    assert_allclose(result["theta_J"], np.array(expected)[::5, 1], atol=1e-12)
+
+
+@pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
+def test_fmpy_builds_it_from_source(folder):
+    shutil.rmtree(folder / "binaries")
+    pytest.importorskip("fmpy.build").build_platform_binary(folder)
+    assert_matches_controller(folder, 50)
+
+
+@pytest.mark.parametrize("has_headers", [True, False])
+def test_its_source_is_strict_c_with_the_signatures_of_the_standard(folder, has_headers):
+    headers = ["-I", Path(fmpy.__file__).parent / "c-code"] if has_headers else []
+    strict = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-fsyntax-only"]
+    subprocess.run([*strict, *headers, *folder.glob("sources/*.c")], check=True)
+
+
+def test_any_communication_step_gives_one_step_for_each_dt(folder):
+    controller, taken = diagrams.Controller(seeker(), DT), 0
+    with running(folder) as instance:
+        for tenths in (30, 4, 3, 3, 25, 0, 5, *[1] * 100):
+            outputs = instance.step(tenths * DT / 10, J=1.0)
+            taken += tenths
+            while controller.steps < taken // 10:
+                controller.step(1.0)
+            assert_allclose(outputs[:2], controller.theta, atol=1e-12)
+        with pytest.raises(Exception, match="DoStep failed"):
+            instance.step(-DT)
+
+
+def test_a_saved_state_resumes_in_another_instance_and_reset_starts_again(folder):
+    with running(folder) as one, running(folder) as other:
+        first = [one.step(J=cost) for cost in np.linspace(1, 2, 30)]
+        saved = getattr(one.fmu, f"get{one.state}")()
+        data = getattr(one.fmu, f"serialize{one.state}")(saved)
+        getattr(one.fmu, f"free{one.state}")(saved)
+        deserialise = getattr(
+            other.fmu, "deSerializeFMUstate" if other.real == "Real" else "deserializeFMUState"
+        )
+        getattr(other.fmu, f"set{one.state}")(deserialise(data))
+        assert_array_equal(other.step(J=2.0), one.step(J=2.0))
+        with pytest.raises(Exception, match="failed"):
+            deserialise(b"x" + data[1:])
+        one.fmu.reset()
+        one.start()
+        assert_array_equal(one.step(J=1.0), first[0])
+
+
+def test_without_a_compiler_it_holds_the_sources_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "")
+    with pytest.warns(UserWarning, match="no binary, because there is no C compiler"):
+        path = export_fmu(paper_gradient(), DT, tmp_path / "seeker.fmu")
+    assert validation.validate_fmu(str(path)) == []
+    with zipfile.ZipFile(path) as archive:
+        assert {name.partition("/")[0] for name in archive.namelist()} == {
+            "modelDescription.xml",
+            "sources",
+            "documentation",
+        }
+
+
+def test_bad_requests_write_nothing(tmp_path):
+    with pytest.raises(ValueError, match="version=1 .* use 2 or 3"):
+        export_fmu(paper_gradient(), DT, tmp_path / "a.fmu", 1)
+    with pytest.raises(ValueError, match="character that an FMU cannot hold"):
+        export_fmu(paper_gradient(theta0={"a\0": 1, "b": 2}), DT, tmp_path / "a.fmu")
+    assert not list(tmp_path.iterdir())
