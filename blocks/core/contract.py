@@ -95,8 +95,8 @@ def _trace_fault(block: Block, point: Point) -> str | None:
             result = inspection.trace(block, method, tape, Point(t, u, None if point.x is None else x))
         except UntraceableError as error:
             return f"It cannot be traced: {error}. Pass traceable=False if it may stay slow"
-        if not inspection.agrees(
-            Traced(tape, result)(numbers)[0], inspection.call(block, method, point), point
-        ):
-            return f"Its traced {method} differs from the numeric one; compute the same way whatever the input's type"
+        function, own = Traced(tape, result), inspection.call(block, method, point)
+        with np.errstate(all="ignore"):
+            if not inspection.agrees(block, method, point, function(numbers)[0], own):
+                return f"Its traced {method} differs from the numeric one; treat every type of input alike"
     return None

@@ -1,42 +1,49 @@
-"""Finds blocks that count calls, draw random numbers or remember anything outside their declared state.
+"""Notices when a block's code changes anything outside its declared state, and puts it back.
 
-A trace runs a block's code once, so it would freeze all of these.
+A trace runs a block's code once, so it would freeze a counter, a memory or a random draw. The search here reads
+Python's own structures and never runs a user's code. What it cannot see, such as the inside of a C extension, is left
+to the comparison of answers in `inspection`.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import hashlib
 import io
 import itertools
+import operator
 import random
 import sys
 import types
 from collections import deque
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import numpy as np
 from bdsim.block import Block
 
-_LIBRARIES = {
-    "bdseek",
-    "bdsim",
-    "casadi",
-    "control",
-    "matplotlib",
-    "numpy",
-    "scipy",
-    *sys.stdlib_module_names,
-}
+_OPAQUE = {"asyncio", "bdsim", "casadi", "concurrent", "logging", "matplotlib", "pandas", "threading"}
+"""Their objects keep caches and registries of their own, which say nothing about a block."""
+_LIBRARIES = {"bdseek", "control", "numpy", "scipy", *_OPAQUE, *sys.stdlib_module_names}
+_PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
+_CONTAINERS = (dict, list, tuple, set, deque)
 _MOST_OBJECTS = 5000
-_MOST_ITEMS = 100
+_MOST_ITEMS = 200
+_MOST_VALUES = 50_000
+_MISSING = object()
+
+Undo = Callable[[], Any]
+
+
+def is_library_name(module: Any) -> bool:
+    """Say whether the name of a module is not the user's."""
+    return type(module) is str and module != "__main__" and module.partition(".")[0] in _LIBRARIES
 
 
 def is_library(thing: Any) -> bool:
     """Say whether a module, class or function is not the user's."""
-    name = thing.__name__ if isinstance(thing, types.ModuleType) else getattr(thing, "__module__", None)
-    return isinstance(name, str) and name != "__main__" and name.partition(".")[0] in _LIBRARIES
+    is_module = issubclass(type(thing), types.ModuleType)
+    return is_library_name(getattr(thing, "__name__" if is_module else "__module__", None))
 
 
 def runs_user_code(block: Block) -> bool:
@@ -49,89 +56,176 @@ def runs_user_code(block: Block) -> bool:
         for item in (value if type(value) in (list, tuple) else [value])
     )
     return any(
-        callable(value) and not type(value).__module__.startswith(("bdsim", "scipy.interpolate"))
+        callable(value) and not str(type(value).__module__).startswith(("bdsim", "scipy.interpolate"))
         for value in values
     )
 
 
-def fingerprint(block: Block) -> list[Any]:
-    """Return a summary of everything changeable that a block's code can reach."""
+class Watch:
+    """A look at a block that leaves no mark: `with Watch(block) as watch:` puts back what the body changed.
+
+    Afterwards `watch.changed` says whether there was anything. Random generators and iterators are not wound back.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self._block, self._is_needed = block, runs_user_code(block)
+        self._undo: list[Undo] = []
+        self._marks = _survey(block, self._undo) if self._is_needed else []
+        self.changed = False
+
+    def sees_change(self) -> bool:
+        """Say whether anything that the block's code can reach differs from when the watch began."""
+        return self._is_needed and _survey(self._block, []) != self._marks
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.changed = self.sees_change()
+        for undo in self._undo if self.changed else ():
+            with contextlib.suppress(Exception):  # read-only, so it has not changed
+                undo()
+
+
+def _survey(block: Block, undo: list[Undo]) -> list[Any]:
+    """Return a summary of everything changeable that a block's code can reach, and add to `undo` how to reset it."""
     legacy: Any = np.random.get_state()
-    marks: list[Any] = [hash(random.getstate()), hash(legacy[1].tobytes()), legacy[2:]]
-    waiting = deque([type(block), *vars(block).values()])
+    marks: list[Any] = [hash(random.getstate()), legacy[1].tobytes(), legacy[2:]]
+    waiting = deque([type(block), vars(block)])
     seen: dict[int, Any] = {id(block): block}  # holds the objects, so that no id is used twice
     while waiting and len(seen) < _MOST_OBJECTS:
         thing = waiting.popleft()
-        if thing is None or isinstance(thing, int | float | complex | str | bytes | np.generic):
-            marks.append(repr(thing))
-        elif id(thing) not in seen and not type(thing).__module__.startswith("bdsim"):
-            seen[id(thing)] = thing
-            marks.append(_mark(thing))
-            waiting.extend(_reachable(thing))
+        kind = type(thing)
+        try:
+            if issubclass(kind, _PLAIN):
+                marks.append(thing if thing == thing else "NaN")
+            elif id(thing) not in seen:
+                seen[id(thing)] = thing
+                marks.append(_mark(thing, kind))
+                waiting.extend(_parts(thing, kind, undo))
+        except Exception:  # an object that resists being read
+            marks.append(kind)
     return marks
 
 
-def _mark(thing: Any) -> Any:
-    if isinstance(thing, np.ndarray):
-        return hashlib.blake2b(np.asarray(thing).tobytes()).digest()
-    if isinstance(thing, np.random.Generator):
+def _package(kind: type) -> str:
+    return str(kind.__module__).partition(".")[0]
+
+
+def _mark(thing: Any, kind: type) -> Any:
+    if issubclass(kind, np.ndarray):
+        array = np.asarray(thing)
+        return array.flat[:: 1 + array.size // _MOST_VALUES].tobytes()
+    if issubclass(kind, np.random.Generator):
         return repr(thing.bit_generator.state)
-    if isinstance(thing, np.random.RandomState):
+    if issubclass(kind, np.random.RandomState):
         return [np.asarray(part).tobytes() for part in thing.get_state()]
-    if type(thing) is random.Random:
+    if kind is random.Random:
         return hash(thing.getstate())
-    if isinstance(thing, list | dict | set | deque | bytearray):
+    if issubclass(kind, (*_CONTAINERS, bytearray)) or _package(kind) == "pandas":
         return len(thing)
-    if isinstance(thing, itertools.count):
+    if kind is itertools.count:
         return repr(thing)
-    if isinstance(thing, io.IOBase):
+    if issubclass(kind, io.IOBase) and is_library(kind):
         return thing.tell() if not thing.closed and thing.seekable() else None
-    if isinstance(thing, Iterator) and hasattr(thing, "__length_hint__"):
-        return thing.__length_hint__()
-    return type(thing)
+    if issubclass(kind, Iterator) and is_library(kind):
+        return operator.length_hint(thing)
+    return kind
 
 
-def _reachable(thing: Any) -> list[Any]:
-    if isinstance(thing, dict):
-        thing = list(thing.values())
-    if isinstance(thing, list | tuple | set | deque):
-        items = list(thing)
-        return items if len(items) <= 2 * _MOST_ITEMS else items[:_MOST_ITEMS] + items[-_MOST_ITEMS:]
-    if isinstance(thing, types.FunctionType):
-        return _reachable_from_function(thing)
-    if isinstance(thing, types.MethodType):
-        return [thing.__self__, thing.__func__]
-    if isinstance(thing, types.BuiltinMethodType):
-        return [thing.__self__]
-    if isinstance(thing, functools.partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, types.GeneratorType):
-        return [thing.gi_frame.f_lasti, dict(thing.gi_frame.f_locals)] if thing.gi_frame else []
-    if isinstance(thing, type):
-        own = [cls for cls in thing.__mro__ if not is_library(cls)]
-        return [value for cls in own for name, value in vars(cls).items() if name != "_abc_impl"]
-    if isinstance(thing, types.ModuleType | np.ndarray):
+def _parts(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
+    if issubclass(kind, _CONTAINERS):
+        base = next(base for base in _CONTAINERS if issubclass(kind, base))
+        return _items(thing, base, undo) + ([] if kind is base else _attributes(thing, kind, undo))
+    if issubclass(kind, np.ndarray):
+        if thing.size <= _MOST_VALUES and thing.flags.writeable:
+            undo.append(functools.partial(np.copyto, thing, np.array(thing)))
         return []
-    slots = [slot for slot in vars(type(thing)).values() if isinstance(slot, types.MemberDescriptorType)]
-    kept = [getattr(thing, slot.__name__, None) for slot in slots] if not is_library(type(thing)) else []
-    return [type(thing), getattr(thing, "__dict__", None), *kept]
+    if kind is types.FunctionType:
+        return _read_by(thing, undo)
+    if kind is types.MethodType:
+        return [thing.__self__, thing.__func__]
+    if kind is types.BuiltinMethodType:
+        return [thing.__self__]
+    if kind is functools.partial:
+        return [thing.func, thing.args, thing.keywords]
+    if kind is types.GeneratorType:
+        return [thing.gi_frame.f_lasti, *thing.gi_frame.f_locals.values()] if thing.gi_frame else []
+    if issubclass(kind, type):
+        own = [(cls, dict(vars(cls))) for cls in thing.__mro__ if not is_library(cls)]
+        undo += [functools.partial(_reset_class, *pair) for pair in own]
+        return [value for _, names in own for name, value in names.items() if not name.startswith("_abc_")]
+    if issubclass(kind, types.ModuleType) or _package(kind) in _OPAQUE:
+        return []
+    return _attributes(thing, kind, undo)
 
 
-def _reachable_from_function(function: types.FunctionType) -> list[Any]:
-    found: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
-    for cell in function.__closure__ or ():
-        try:
-            found.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            found.append(None)
-    if not is_library(function):
-        names = _names(function.__code__)
-        found += [function.__globals__[name] for name in names if name in function.__globals__]
-        modules = [item for item in found if isinstance(item, types.ModuleType) and not is_library(item)]
-        found += [vars(module)[name] for module in modules for name in names if name in vars(module)]
+def _items(container: Any, base: Any, undo: list[Undo]) -> list[Any]:
+    items = list(dict.values(container) if base is dict else base.__iter__(container))
+    if base is not tuple:
+        undo.append(functools.partial(_refill, container, dict.copy(container) if base is dict else items))
+    half = _MOST_ITEMS // 2
+    return items if len(items) <= _MOST_ITEMS else items[:half] + items[-half:]
+
+
+def _attributes(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
+    found: list[Any] = [kind]
+    with contextlib.suppress(AttributeError):
+        found.append(object.__getattribute__(thing, "__dict__"))
+    own = (value for cls in kind.__mro__ if not is_library(cls) for value in vars(cls).values())
+    for slot in (value for value in own if type(value) is types.MemberDescriptorType):
+        with contextlib.suppress(AttributeError):  # not assigned yet
+            found.append(slot.__get__(thing))
+            undo.append(functools.partial(slot.__set__, thing, found[-1]))
     return found
 
 
-def _names(code: types.CodeType) -> list[str]:
-    inner = [name for item in code.co_consts if isinstance(item, types.CodeType) for name in _names(item)]
+def _read_by(function: types.FunctionType, undo: list[Undo]) -> list[Any]:
+    found: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not assigned yet
+            found.append(cell.cell_contents)
+            undo.append(functools.partial(setattr, cell, "cell_contents", found[-1]))
+    if is_library(function):
+        return found
+    names = names_in(function.__code__)
+    found += _named(function.__globals__, names, undo)
+    for module in [item for item in found if type(item) is types.ModuleType and not is_library(item)]:
+        found += _named(vars(module), names, undo)
+    return found
+
+
+def _named(namespace: dict[str, Any], names: list[str], undo: list[Undo]) -> list[Any]:
+    values = {name: namespace.get(name, _MISSING) for name in names}
+    undo.append(functools.partial(_reset_names, namespace, values))
+    return list(values.values())
+
+
+def names_in(code: types.CodeType) -> list[str]:
+    """Return the global names and the attributes that some code mentions, in its inner functions too."""
+    inner = [name for item in code.co_consts if isinstance(item, types.CodeType) for name in names_in(item)]
     return [*code.co_names, *inner]
+
+
+def _refill(container: Any, before: Any) -> None:
+    if isinstance(before, dict):
+        _reset_names(container, dict.fromkeys(container, _MISSING) | before)
+    elif len(container) != len(before) or any(map(operator.is_not, container, before)):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(before)
+
+
+def _reset_names(namespace: dict[Any, Any], before: dict[Any, Any]) -> None:
+    for name, value in before.items():
+        if value is _MISSING:
+            namespace.pop(name, None)
+        elif namespace.get(name, _MISSING) is not value:
+            namespace[name] = value
+
+
+def _reset_class(cls: type, before: dict[str, Any]) -> None:
+    for name in vars(cls).keys() - before.keys():
+        delattr(cls, name)
+    for name, value in before.items():
+        if vars(cls).get(name, _MISSING) is not value:
+            setattr(cls, name, value)

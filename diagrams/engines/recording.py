@@ -11,12 +11,14 @@ import numpy as np
 from tqdm import tqdm
 
 from ...blocks.core.arguments import Array
+from ...blocks.tracing.hidden_state import runs_user_code
 from ..results.result import Result
 from ..results.series import MAX_BYTES, SAMPLES_PER_PERIOD
 from ..wiring.model import Model
 from ..wiring.ports import unknown
 from ..wiring.signals import Signal
 from .failure import not_finite
+from .visits import Visits
 
 
 class Recording:
@@ -40,6 +42,7 @@ class Recording:
         self.times[-1] = duration
         self.rows = np.empty((len(self.times), self.width))
         self.filled = 0
+        self.visits = Visits(is_thorough=any(map(runs_user_code, model.order)))
         self._duration = duration
         self._bar = None
         if progress and sys.stderr is not None and sys.stderr.isatty():

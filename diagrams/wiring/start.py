@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import types
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import bdsim
@@ -14,6 +16,8 @@ from bdsim.exceptions import BlockRuntimeError
 from ...blocks.core.arguments import Array
 from ...blocks.core.base import Dynamic, describe
 from ...blocks.tracing.functions import flatten
+from ...blocks.tracing.hidden_state import is_library, runs_user_code
+from ...blocks.tracing.inspection import methods, private
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .opening import Opened
@@ -44,6 +48,7 @@ class Started(Opened):
             raise ValueError("the diagram has no block with an output; add one")
         flat = adapter.QuietDiagram()
         for block, sources in self.sources.items():
+            _keep_from_sharing(block)
             flat.add_block(block)
             for port, source in enumerate(sources):
                 flat.link(source, (block, port))
@@ -117,6 +122,28 @@ class Started(Opened):
             raise kind(
                 f"block {block.name!r} fails at the start: {text}" + (f" ({fed})" if fed else "")
             ) from cause
+
+
+def _keep_from_sharing(block: Block) -> None:
+    """Give a user's code copies of its arguments, and take copies of its results.
+
+    bdsim passes one array to every reader, so code that wrote to it would change other blocks' signals and states.
+    """
+    if not runs_user_code(block):
+        return
+    for name in methods(block):
+        method = getattr(type(block), name)
+        is_users = not is_library(method) or isinstance(block, bdsim.blocks.Function)
+        if is_users and name not in vars(block):
+            vars(block)[name] = types.MethodType(_on_copies(method), block)
+
+
+def _on_copies(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method, assigned=("__name__",))
+    def guarded(block: Block, t: Any, u: Any, x: Any) -> Any:
+        return private(method(block, t, private(u), private(x)))
+
+    return guarded
 
 
 def numeric_shape(value: Any) -> tuple[int, ...] | None:

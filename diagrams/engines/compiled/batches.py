@@ -1,6 +1,7 @@
 """The two ways to take a batch of steps, in CasADi's virtual machine and as C, and when the second pays.
 
-A batch updates the carry, fills the rows that its steps pass, and returns how many. Both give the same bits.
+A batch updates the carry, fills the rows that its steps pass, and returns how many. Its `carries` are then
+the carry after each step. Both give the same bits.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ class Interpreted:
         self._stepper, self._limits = stepper, limits
         self._steps, self._rates, self._rows = map(Buffered, stepper.batched)
         self._steps.inputs[1].reshape(BATCH, -1)[:] = constants
+        self.carries = self._steps.outputs[0].reshape(BATCH, -1)
         self._rates.inputs[1][:] = self._rows.inputs[1][:] = constants
 
     def __call__(self, carry: Array, times: Array, rows: Array) -> int:
@@ -42,7 +44,7 @@ class Interpreted:
         steps.inputs[0][:] = carry
         steps.inputs[2].reshape(BATCH, -1)[:] = self._limits
         steps.run()
-        carry[:] = steps.outputs[0][-len(carry) :]
+        carry[:] = self.carries[-1]
         pieces = steps.outputs[1].reshape(BATCH, -1)
         ends = np.maximum.accumulate(pieces[:, 0])
         count = int(times.searchsorted(ends[-1], side="right"))
@@ -77,14 +79,20 @@ class Compiled:
             for name in ("arg", "res", "iw", "w")
         ]
         self._run = stepper.native
-        self._arrays = [*map(np.empty, (step.nnz_out(0), step.nnz_out(1), fit.nnz_out(0))), constants, limits]
+        self._trail, self._taken = np.empty((BATCH, step.nnz_out(0))), np.zeros(1, dtype=np.longlong)
+        self._arrays = [self._trail, self._taken, np.empty(step.nnz_out(1)), np.empty(fit.nnz_out(0))]
+        self._arrays += [constants, limits]
         self._arrays += [np.empty(size + 1) for size in sizes]  # work space; every entry is eight bytes wide
         self._pointers = [array.ctypes.data for array in self._arrays]
 
     def __call__(self, carry: Array, times: Array, rows: Array) -> int:
-        data, work = self._pointers[:5], self._pointers[5:]
+        data, work = self._pointers[:6], self._pointers[6:]
         output = times.ctypes.data, len(times), rows.ctypes.data, rows.shape[1]
         return self._run(carry.ctypes.data, *data, len(carry), BATCH, *output, *work)
+
+    @property
+    def carries(self) -> Array:
+        return self._trail[: self._taken[0]]
 
 
 def fastest_kind(stepper: Stepper, steps_left: float, samples_left: float) -> type[Interpreted | Compiled]:
@@ -120,6 +128,6 @@ def _compile(stepper: Stepper) -> Any:
     pointer: Any = ctypes.c_void_p
     count = ctypes.c_longlong
     output = [pointer, count, pointer, count]
-    library.run_steps.argtypes = [*[pointer] * 6, count, count, *output, *[pointer] * 4]
+    library.run_steps.argtypes = [*[pointer] * 7, count, count, *output, *[pointer] * 4]
     library.run_steps.restype = count
     return library.run_steps
