@@ -7,6 +7,7 @@ from .drawing.graph import to_graph
 from .drawing.render import render
 from .engines.failure import SimulationError
 from .export.c_export import export_c
+from .export.fmu_export import export_fmu
 from .probing.frequencies import plan_frequencies
 from .realtime.controller import Controller
 from .realtime.in_loop import sampled
@@ -39,6 +40,7 @@ __all__ = [
     "classic_newton",
     "derivative_seeking",
     "export_c",
+    "export_fmu",
     "final_error",
     "full_newton",
     "gradient",

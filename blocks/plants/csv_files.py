@@ -121,7 +121,8 @@ def _is_footer(row: list[str], key: int) -> bool:
 
 
 def _drop_last(sheet: Sheet) -> None:
-    for column in (*sheet.columns, sheet.lines):
+    sheet.lines.pop()
+    for column in sheet.columns:
         column.pop()
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from ...blocks.core.arguments import Array
 from ...blocks.plants.maps import QuadraticMap
 from ..drawing.render import render
-from ..results.plots import plot, save_picture
+from ..results.figures import save_picture
+from ..results.plots import plot
 from ..results.result import Result
 from ..runs.simulation import simulate
 from ..schemes.gradient import gradient

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
-from ..wiring.files import replacing
 from ..wiring.ports import unknown
+from .figures import add_legend, check_picture_path, new_figure, save_picture
 from .series import TimeSeries
 
 _TITLES = {
@@ -27,11 +24,15 @@ _TITLES = {
     "theta_rate": r"rates $\dot\theta$",
     "gamma": r"$\Gamma$",
     "gamma_inverse": r"Hessian estimate $\Gamma^{-1}$",
+    "theta_hat": r"estimate $\hat\theta$",
+    "hessian": "Hessian estimate",
     "error": r"error $\|\theta-\theta^*\|$",
 }
 _SYMBOLS = {
     "theta": r"\theta",
+    "theta_hat": r"\hat\theta",
     "theta_rate": r"\dot\theta",
+    "hessian": "H",
     "gamma": r"\Gamma",
     "gamma_inverse": r"\Gamma^{-1}",
 }
@@ -39,6 +40,18 @@ _DASHES = ("-", "--", ":", "-.")
 _POINTS = 600
 _MOST_PANELS = 8
 _MOST_CURVES = 10
+_MATRICES = ("gamma", "gamma_inverse", "hessian")
+_UNLIKE = 10.0  # parameters that differ in size by more than this factor get their own axes
+_TIME_UNITS = {"days": 86_400.0, "hours": 3_600.0}
+
+Runs = list[tuple[str, TimeSeries]]
+
+
+class Panel(NamedTuple):
+    """A signal's axes. They show the entries for these `parameters`, or all if that is None."""
+
+    signal: str
+    parameters: list[int] | None = None
 
 
 def plot(
@@ -46,7 +59,7 @@ def plot(
     *,
     signals: Sequence[str] | None = None,
     labels: Sequence[str] | None = None,
-    optimum: ArrayLike | None = None,
+    optimum: Any = None,
     rates: ArrayLike | None = None,
     title: str | None = None,
     path: str | os.PathLike[str] | None = None,
@@ -58,6 +71,8 @@ def plot(
     optimum  θ*. It is marked, and adds a panel "error" with the distance to it on a log scale
     rates    decay rates, as from `predicted_rates`. The slowest is drawn in that panel
     path     also write the figure there
+
+    Parameters of unlike size get their own axes, and a long run is shown in hours or days.
     """
     runs = _named_runs(results, labels)
     names = (
@@ -72,7 +87,7 @@ def plot(
         raise ValueError("rates are drawn against the distance to the optimum; pass optimum= too")
     if optimum is not None:
         sizes = {run["theta"].shape[1] for _, run in runs}
-        optimum = arguments.vector("optimum", optimum, max(sizes))
+        optimum = arguments.vector("optimum", runs[0][1]._in_order("optimum", optimum), max(sizes))
         names += [] if "error" in names else ["error"]
     for name in names:
         if not any(name in run for _, run in runs) and (name != "error" or optimum is None):
@@ -81,24 +96,28 @@ def plot(
         raise ValueError("there is no signal to plot; name at least one in signals=")
     check_picture_path(path)
 
-    figure, axes = plt.subplots(
-        len(names), sharex=True, squeeze=False, figsize=(8, 1 + 2 * len(names)), layout="constrained"
-    )
-    for name, panel in zip(names, axes[:, 0], strict=True):
+    groups = _like_parameters(runs)
+    panels = [panel for name in names for panel in _panels(name, runs, groups)]
+    unit, seconds = _time_unit(runs)
+    figure = new_figure(8, 1 + 2 * len(panels))
+    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for (name, group), axes in zip(panels, column, strict=True):
+        axes.set_ylabel(_TITLES.get(name, name), parse_math=name in _TITLES)
         if name == "error" and optimum is not None:
-            _draw_error(panel, runs, np.asarray(optimum), rates)
+            _draw_error(axes, runs, optimum, rates, seconds)
         else:
-            _draw_signal(panel, name, runs)
+            _draw_signal(axes, Panel(name, group), runs, seconds)
         if name == "theta" and optimum is not None:
-            for level in np.asarray(optimum):
-                panel.axhline(level, color="0.3", linewidth=0.6, zorder=0)
-        panel.set_ylabel(_TITLES.get(name, name), parse_math=name in _TITLES)
-        panel.grid(alpha=0.3)
-        panel.margins(x=0)
-    axes[-1, 0].set_xlabel("time (s)")
+            for level in optimum[group or slice(None)]:
+                axes.axhline(level, color="0.3", linewidth=0.6, zorder=0)
+        if name in _MATRICES and group:
+            _span_decades(axes)
+        axes.grid(alpha=0.3)
+        axes.margins(x=0)
+    column[-1].set_xlabel(f"time ({unit})")
     if len(runs) > 1:
         keys = [Line2D([], [], color=f"C{i}") for i in range(len(runs))]
-        _legend(
+        add_legend(
             figure,
             keys,
             [label for label, _ in runs],
@@ -112,20 +131,7 @@ def plot(
     return figure
 
 
-def check_picture_path(path: str | os.PathLike[str] | None) -> None:
-    """Refuse a file name whose suffix is not a kind of picture."""
-    if path is not None and Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"path={str(path)!r} does not name a picture; end it in .png, .svg or .pdf")
-
-
-def save_picture(figure: Figure, path: str | os.PathLike[str] | None) -> None:
-    """Write a figure, if there is a path."""
-    if path is not None:
-        with replacing(path, binary=True) as file:
-            figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
-
-
-def _named_runs(results: Any, labels: Sequence[str] | None) -> list[tuple[str, TimeSeries]]:
+def _named_runs(results: Any, labels: Sequence[str] | None) -> Runs:
     if isinstance(results, Mapping):
         labels, results = list(results) if labels is None else labels, results.values()
     runs = [results] if isinstance(results, TimeSeries) else list(results)
@@ -137,31 +143,83 @@ def _named_runs(results: Any, labels: Sequence[str] | None) -> list[tuple[str, T
     return list(zip(map(str, labels), runs, strict=True))
 
 
-def _default_signals(runs: list[tuple[str, TimeSeries]]) -> list[str]:
-    usual = [name for name in ("J", "theta", "gamma_inverse") if any(name in run for _, run in runs)]
+def _default_signals(runs: Runs) -> list[str]:
+    usual = [
+        name
+        for name in ("J", "theta", "margins", "gamma_inverse", "hessian")
+        if any(name in run for _, run in runs)
+    ]
+    if "gamma_inverse" in usual:  # which is the Hessian, whatever a block is called
+        usual = [name for name in usual if name != "hessian"]
     return usual or runs[0][1].keys()[:_MOST_PANELS]
 
 
-def _draw_signal(panel: Axes, name: str, runs: list[tuple[str, TimeSeries]]) -> None:
+def _time_unit(runs: Runs) -> tuple[str, float]:
+    """Return the largest unit, and its seconds, of which the longest run lasts two."""
+    end = max((run.t[-1] for _, run in runs if len(run.t)), default=0.0)
+    return next(((unit, seconds) for unit, seconds in _TIME_UNITS.items() if end >= 2 * seconds), ("s", 1.0))
+
+
+def _like_parameters(runs: Runs) -> list[Any]:
+    """Return the parameters in groups of like size, or [None] if they are one group."""
+    thetas = [run["theta"] for _, run in runs if "theta" in run and len(run.t)]
+    if len({theta.shape[1:] for theta in thetas}) != 1 or thetas[0].ndim != 2:
+        return [None]
+    sizes = np.max([np.abs(theta).max(axis=0) for theta in thetas], axis=0)
+    groups: list[list[int]] = []
+    for parameter in np.argsort(-sizes).tolist():
+        if not groups or 0 < _UNLIKE * sizes[parameter] < sizes[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(parameter)
+    return sorted(map(sorted, groups)) if 1 < len(groups) <= _MOST_PANELS else [None]
+
+
+def _panels(name: str, runs: Runs, groups: list[Any]) -> list[Panel]:
+    """Split a signal like θ by the groups of parameters. Of a matrix in unlike units, keep the diagonal."""
+    if len(groups) > 1:
+        n = sum(map(len, groups))
+        shapes = {run[name].shape[1:] for _, run in runs if name in run}
+        if name.startswith("theta") and shapes == {(n,)}:
+            return [Panel(name, group) for group in groups]
+        if name in _MATRICES and shapes == {(n, n)}:
+            return [Panel(name, list(range(n)))]
+    return [Panel(name)]
+
+
+def _span_decades(axes: Axes) -> None:
+    """Make the scale logarithmic on both sides of 0, for a matrix whose entries have unlike units."""
+    sizes = [np.nanmedian(np.abs(line.get_ydata())) for line in axes.lines]
+    if sizes and (least := min(sizes)) > 0 and max(sizes) > 100 * least:
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+        axes.yaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+
+
+def _draw_signal(axes: Axes, panel: Panel, runs: Runs, seconds: float) -> None:
     """Colours tell runs apart and dashes tell entries apart. A single run uses the colours for its entries."""
-    keys = {}
+    name, keys = panel.signal, {}
+    labels: Sequence[str] = ()
     for number, (_, run) in enumerate(runs):
         if name not in run or not len(run.t):
             continue
-        values = run[name]
-        mean = run.averaged(name) if _has_many_periods(run) and run.shows_ripple else None
-        for position, index in enumerate(_entries(name, values.shape[1:])):
-            style: dict[str, Any] = {"color": f"C{position}"}
+        values, labels = run[name], labels or run._entry_names(name)
+        has_mean = _has_many_periods(run) if len(run.tones) else f"{name}_hat" in run
+        mean = run.averaged(name) if has_mean and run.shows_ripple else None
+        indices = [(i,) * (values.ndim - 1) for i in panel.parameters or ()] or _entries(
+            name, values.shape[1:]
+        )
+        for position, index in enumerate(indices):
+            style: dict[str, Any] = {"color": f"C{index[0] if panel.parameters else position}"}
             if len(runs) > 1:
                 style = {"color": f"C{number}", "linestyle": _DASHES[position % len(_DASHES)]}
             entry: Any = (slice(None), *index)
-            _draw_curve(panel, run.t, values[entry], None if mean is None else mean[entry], style)
+            _draw_curve(axes, run.t / seconds, values[entry], None if mean is None else mean[entry], style)
             keys[index] = Line2D([], [], **(style | {"color": "0.2"} if len(runs) > 1 else style))
-    if 1 < len(keys) <= (_MOST_CURVES if len(runs) == 1 else len(_DASHES)):
-        texts = [_entry_text(name, index) for index in keys]
-        _legend(
-            panel, list(keys.values()), texts, name in _SYMBOLS, loc="center left", bbox_to_anchor=(1, 0.5)
-        )
+    texts = [", ".join(labels[i] for i in index) if labels else _entry_text(name, index) for index in keys]
+    is_math = name in _SYMBOLS and not labels
+    if len(keys) == 1 and (labels or panel.parameters):
+        axes.set_ylabel(texts[0] if is_math or name == "theta" else f"{name}[{texts[0]}]", parse_math=is_math)
+    elif 1 < len(keys) <= (_MOST_CURVES if len(runs) == 1 else len(_DASHES)):
+        add_legend(axes, list(keys.values()), texts, is_math, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def _has_many_periods(run: TimeSeries) -> bool:
@@ -171,7 +229,7 @@ def _has_many_periods(run: TimeSeries) -> bool:
 def _entries(name: str, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     """Return the indices to draw. Of a symmetric matrix that is one triangle, or the diagonal if it is large."""
     indices = list(np.ndindex(shape))
-    if name in ("gamma", "gamma_inverse") and len(shape) == 2:
+    if name in _MATRICES and len(shape) == 2:
         return [(i, j) for i, j in indices if i == j or (i < j and shape[0] <= 4)]
     return indices
 
@@ -182,9 +240,9 @@ def _entry_text(name: str, index: tuple[int, ...]) -> str:
     return "".join(f"[{i}]" for i in index)
 
 
-def _draw_curve(panel: Axes, t: Array, values: Array, mean: Array | None, style: dict[str, Any]) -> None:
+def _draw_curve(axes: Axes, t: Array, values: Array, mean: Array | None, style: dict[str, Any]) -> None:
     if mean is None:
-        panel.plot(t, values, linewidth=1.2, **style)
+        axes.plot(t, values, linewidth=1.2, **style)
         return
     # Each stretch spans a whole period or more, or the band itself would ripple.
     wobbles = int(np.count_nonzero(np.diff(np.sign(values - mean)))) // 8
@@ -192,33 +250,24 @@ def _draw_curve(panel: Axes, t: Array, values: Array, mean: Array | None, style:
     low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
     edges = np.append(t[starts], t[-1])
     band = np.append(low, low[-1]), np.append(high, high[-1])
-    panel.fill_between(edges, *band, step="post", color=style["color"], alpha=0.2, linewidth=0)
+    axes.fill_between(edges, *band, step="post", color=style["color"], alpha=0.2, linewidth=0)
     every = max(1, len(t) // (4 * _POINTS))
-    panel.plot(t[::every], mean[::every], linewidth=1.4, **style)
+    axes.plot(t[::every], mean[::every], linewidth=1.4, **style)
 
 
-def _draw_error(
-    panel: Axes, runs: list[tuple[str, TimeSeries]], optimum: Array, rates: ArrayLike | None
-) -> None:
+def _draw_error(axes: Axes, runs: Runs, optimum: Array, rates: ArrayLike | None, seconds: float) -> None:
     for number, (_, run) in enumerate(runs):
         error = np.linalg.norm(run.averaged("theta") - optimum, axis=1)
         every = max(1, len(run.t) // (4 * _POINTS))
-        panel.semilogy(run.t[::every], error[::every], color=f"C{number}", linewidth=1.4)
+        axes.semilogy(run.t[::every] / seconds, error[::every], color=f"C{number}", linewidth=1.4)
         if rates is not None and number == 0:
             # Through the middle of the run, since the prediction holds only once the filters have settled.
             rate, middle = arguments.vector("rates", rates).min(), len(run.t) // 2
-            limits = panel.get_ylim()
+            limits = axes.get_ylim()
             decay = error[middle] * np.exp(np.clip(-rate * (run.t[::every] - run.t[middle]), -50, 50))
-            (line,) = panel.semilogy(
-                run.t[::every], decay, "k--", linewidth=1, label=f"predicted, {rate:.3g} /s"
+            (line,) = axes.semilogy(
+                run.t[::every] / seconds, decay, "k--", linewidth=1, label=f"predicted, {rate:.3g} /s"
             )
-            panel.legend(handles=[line], frameon=False)
+            axes.legend(handles=[line], frameon=False)
             if len(runs) == 1:
-                panel.set_ylim(limits)
-
-
-def _legend(owner: Any, keys: list[Line2D], texts: list[str], is_math: bool, **options: Any) -> None:
-    # Set afterwards, because matplotlib drops a label that starts with an underscore.
-    legend = owner.legend(keys, ["label"] * len(keys), frameon=False, **options)
-    for item, text in zip(legend.get_texts(), texts, strict=True):
-        item.set(text=text, parse_math=is_math)
+                axes.set_ylim(limits)

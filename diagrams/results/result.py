@@ -6,11 +6,16 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from ...blocks.core import display
 from . import storage
+from .frames import data_frame
 from .plots import plot
 from .series import TimeSeries
+
+_MOST_SHOWN = 40
 
 
 class Result(TimeSeries):
@@ -20,6 +25,8 @@ class Result(TimeSeries):
     engine    "compiled" or "bdsim"
     tones     the probing frequencies, in rad/s
     complete  False if the run ended early
+    stop_reason      why a STOP block ended the run, or None
+    parameter_names  those of `theta0={"fan": 0.9, ...}`. `result["fan"]` is then that entry of θ
 
     Beside "gamma" there is "gamma_inverse", the filtered estimate of the Hessian.
     """
@@ -39,6 +46,30 @@ class Result(TimeSeries):
 
     def to_csv(self, path: str | os.PathLike[str], signals: Sequence[str] | None = None) -> None:
         """Write the time and the chosen signals, by default all, with one column for each entry."""
-        storage.write_csv(
-            self, path, self.keys() if signals is None else [signals] if isinstance(signals, str) else signals
-        )
+        storage.write_csv(self, path, self._chosen(signals))
+
+    def to_dataframe(self, signals: Sequence[str] | None = None) -> Any:
+        """Return a pandas DataFrame with the columns of `to_csv`, indexed by the time "t"."""
+        names = self._chosen(signals)
+        columns = [column for name in names for column in self._column_names(name)]
+        values = [self[name].reshape(len(self.t), len(self._column_names(name))) for name in names]
+        table = np.hstack([np.empty((len(self.t), 0)), *values])
+        return data_frame(table, index=self.t, columns=columns, copy=False).rename_axis("t")
+
+    def _chosen(self, signals: Sequence[str] | None) -> Sequence[str]:
+        return self.keys() if signals is None else [signals] if isinstance(signals, str) else signals
+
+    def _repr_html_(self) -> str:
+        names = sorted(self.keys(), key=lambda name: name not in ("J", "theta", "theta_hat"))
+        rows: list[tuple[str, ...]] = []
+        for name in names[:_MOST_SHOWN] if len(self.t) else ():
+            ends = self[name][[0, -1]]
+            if ends.ndim == 2 and name.startswith("theta") and self._entry_names(name):
+                rows += zip(
+                    self._column_names(name), *(map(display.short_text, end) for end in ends), strict=True
+                )
+            else:
+                rows.append((name, *map(display.short_text, ends)))
+        more = [(f"and {len(names) - _MOST_SHOWN} more", "", "")] * (len(names) > _MOST_SHOWN)
+        table = display.html_table(rows + more, ("signal", "first", "last"))
+        return f"<p><b>Result</b> {display.html_text(self._outline())}</p>{table}"

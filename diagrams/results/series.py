@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks.core import arguments
+from ...blocks.core import arguments, naming
 from ...blocks.core.arguments import Array
 from ..wiring.ports import unknown
 from . import averaging
@@ -16,6 +17,7 @@ from . import averaging
 MAX_BYTES = 4 * 2**30
 SAMPLES_PER_PERIOD = 16
 _FEWEST_SAMPLES_PER_PERIOD = 4
+_PER_PARAMETER = ("theta", "gamma", "hessian", "gradient", "uncertainty", "bound_active")
 
 
 class TimeSeries:
@@ -45,18 +47,50 @@ class TimeSeries:
         return iter(self._signals)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._signals or self._inverted(name) is not None
+        return name in self._signals or self._is_parameter(name) or self._inverted(name) is not None
 
     def __getitem__(self, name: str) -> Array:
         if name in self._signals:
             return self._signals[name]
+        if self._is_parameter(name):
+            return self["theta"][:, self.parameter_names.index(name)]
         if (gamma := self._inverted(name)) is None:
-            raise unknown("signal", name, self._signals)
+            raise unknown("signal", name, [*self._signals, *filter(self._is_parameter, self.parameter_names)])
         return _inverse(gamma)
 
     def __repr__(self) -> str:
-        span = f"0 to {self.t[-1]:g} s" if len(self.t) else "empty"
-        return f"<Result: {span}, {len(self.t)} samples, {self.engine} engine; {', '.join(self._signals)}>"
+        return f"<Result: {self._outline()}; {', '.join(self._signals)}>"
+
+    def _outline(self) -> str:
+        span = f"{self.t[0]:g} to {self.t[-1]:g} s" if len(self.t) else "empty"
+        ending = (
+            f", stopped: {self.stop_reason}" if self.stop_reason else "" if self.complete else ", ended early"
+        )
+        return f"{span}, {len(self.t)} samples, {self.engine} engine{ending}"
+
+    def _entry_names(self, name: str) -> Sequence[str]:
+        """Return the parameters' names if a signal has an entry, or a row and a column, for each."""
+        is_theirs = name.rpartition("/")[2].startswith(_PER_PARAMETER)
+        return (
+            self.parameter_names
+            if is_theirs and set(self[name].shape[1:]) == {len(self.parameter_names)}
+            else ()
+        )
+
+    def _column_names(self, name: str) -> list[str]:
+        """Return J, theta[0] or theta[fan], gamma[0][1], ... for the entries of a signal."""
+        labels = self._entry_names(name)
+        return [
+            name + "".join(f"[{labels[i] if labels else i}]" for i in index)
+            for index in np.ndindex(self[name].shape[1:])
+        ]
+
+    def _in_order(self, argument: str, value: Any) -> Any:
+        """Return a value for each parameter, which may go by name, in the order of θ."""
+        return naming.by_position(self.parameter_names, {argument: value})[argument]
+
+    def _is_parameter(self, name: object) -> bool:
+        return name in self.parameter_names and "theta" in self._signals and bool(self._entry_names("theta"))
 
     @property
     def shows_ripple(self) -> bool:
@@ -70,6 +104,8 @@ class TimeSeries:
 
         A scheme with random probes has no period. The average of its "theta" is its own estimate, "theta_hat".
         """
+        if name not in self._signals and self._is_parameter(name):
+            return self.averaged("theta", window)[:, self.parameter_names.index(name)]
         if name not in self._signals and name in self:
             # The inverse of the mean, since that Γ steers the loop.
             return _inverse(self.averaged(name.removesuffix("_inverse"), window))

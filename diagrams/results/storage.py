@@ -94,13 +94,9 @@ def _array(archive: zipfile.ZipFile, key: str) -> Array:
 
 
 def write_csv(result: TimeSeries, path: str | os.PathLike[str], names: Sequence[str]) -> None:
-    """Write columns t, J, theta[0], gamma[0][1], ... with every digit."""
+    """Write the time and a column for each entry of these signals, with every digit."""
     signals = [result[name] for name in names]
-    header = [
-        as_cell(name + "".join(f"[{i}]" for i in index))
-        for name, values in zip(names, signals, strict=True)
-        for index in np.ndindex(values.shape[1:])
-    ]
+    header = [as_cell(column) for name in names for column in result._column_names(name)]
     with replacing(path) as file:
         writer = csv.writer(file)
         writer.writerow(["t", *header])

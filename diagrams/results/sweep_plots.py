@@ -6,7 +6,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 from ...blocks.core.arguments import Array
 from ..wiring.files import as_text
 from ..wiring.ports import unknown
-from .plots import check_picture_path, save_picture
+from .figures import check_picture_path, new_figure, save_picture
 
 _MOST_TICKS = 12
 
@@ -41,7 +40,8 @@ def plot_table(
     if x is None:
         varied = [name for name in settings if name != y and len(_levels(table[name])[0]) > 1]
         x, y = (varied or settings)[0], y or next(iter(varied[1:]), None)
-    figure, axes = plt.subplots(figsize=(6.5, 4.5), layout="constrained")
+    figure = new_figure(6.5, 4.5)
+    axes = figure.subplots()
     values = table[measure].astype(float)
     if y is None:
         _draw_line(axes, table[x], values)

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...blocks.core import display
 from ..wiring.files import as_cell, as_text, replacing
 from ..wiring.ports import unknown
+from .frames import data_frame
 from .sweep_plots import plot_table
 
 _MOST_SHOWN = 30
@@ -21,8 +23,7 @@ _MOST_SHOWN = 30
 class SweepTable:
     """A row for each run: its settings, its measures, and a "reason" that is None unless the run failed.
 
-    `table[name]` is a column, `table[i]` a row as a dict, and `pandas.DataFrame(table.rows)` a data frame.
-    The measures of a failed run are NaN.
+    `table[name]` is a column, and `table[i]` a row as a dict. The measures of a failed run are NaN.
     """
 
     def __init__(self, rows: list[dict[str, Any]], settings: Sequence[str], measures: Sequence[str]) -> None:
@@ -46,13 +47,21 @@ class SweepTable:
         return np.fromiter(values, dtype=object, count=len(values))
 
     def __repr__(self) -> str:
-        lines = [
-            self.columns,
-            *([as_text(row[name]) for name in self.columns] for row in self.rows[:_MOST_SHOWN]),
-        ]
+        lines = [self.columns, *self._first_rows()]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
         return "\n".join(text + [f"... {len(self) - _MOST_SHOWN} more rows"] * (len(self) > _MOST_SHOWN))
+
+    def _repr_html_(self) -> str:
+        more = f"<p>{len(self) - _MOST_SHOWN} more rows</p>" * (len(self) > _MOST_SHOWN)
+        return display.html_table(self._first_rows(), self.columns) + more
+
+    def _first_rows(self) -> list[list[str]]:
+        return [[as_text(row[name]) for name in self.columns] for row in self.rows[:_MOST_SHOWN]]
+
+    def to_dataframe(self) -> Any:
+        """Return the table as a pandas DataFrame."""
+        return data_frame(self.rows, columns=self.columns)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table."""
