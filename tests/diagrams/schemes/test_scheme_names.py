@@ -141,3 +141,27 @@ def test_blocks_take_bounds_by_name():
         == np.array(blocks.Saturation(Bounds(*LIMITS)).bounds).tolist()
         == LIMITS
     )
+
+
+def test_tune_goes_by_name_and_keeps_what_is_left_out():
+    diagram = classic(gain=[1, 2], bounds=Bounds(*LIMITS))
+    assert diagrams.tune(diagram, "gain", gain=pd.Series({"flow": 5, "fan": 3}))["gain"].gain.tolist() == [
+        3,
+        5,
+    ]
+    assert diagrams.tune(diagram, "gain", gain={"flow": 5})["gain"].gain.tolist() == [1, 5]
+    assert limits(diagrams.tune(diagram, "limit", bounds={"flow": (25, 70)})) == [[0.2, 25], [1, 70]]
+    with pytest.raises(ValueError, match="positive for 'flow'"):
+        diagrams.tune(diagram, "gain", gain={"flow": -5})
+    shrinking = classic(amplitude=blocks.DecayingAmplitude({"flow": 4, "fan": 0.05}, 0.01, rate=1))
+    assert diagrams.tune(shrinking, "amplitude", largest={"flow": 3})["amplitude"].largest.tolist() == [
+        0.05,
+        3,
+    ]
+
+
+def test_swapped_blocks_take_the_diagrams_order_and_wired_ones_must_have_it():
+    backwards = blocks.Saturation({"flow": (20, 80), "fan": (0.2, 1)})
+    assert limits(diagrams.swap(classic(bounds=(-9, 99)), "limit", backwards)) == LIMITS
+    with pytest.raises(ValueError, match="use one order"):
+        diagrams.classic(diagrams.series(backwards, np.sum), theta0=START, amplitude=0.1, gain=1)
