@@ -20,6 +20,7 @@ from ...blocks.signals.filters import Washout
 from ...blocks.signals.switches import Hold, Reset, checked_spans
 from ..probing.frequencies import plan_frequencies, smallest_gap
 from ..wiring.diagram import Diagram, as_block
+from ..wiring.refit import SCHEMES, Refit
 
 P = ParamSpec("P")
 Cutoff = float | Literal["auto"] | None
@@ -34,15 +35,6 @@ def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
     parameters = inspect.signature(build).parameters
     defaults = {name: p.default for name, p in parameters.items() if isinstance(p.default, float)}
 
-    def wire(names: Names, args: Any, kwargs: dict[str, Any]) -> Diagram:
-        with naming(names):
-            diagram = build(*args, **kwargs)
-        diagram.parameter_names = names
-        diagram.compile()
-        if kwargs.get("omega") is None and kwargs.get("dt") is None:
-            diagram.for_sample_time = lambda dt: wire(names, args, {**kwargs, "dt": dt})
-        return diagram
-
     @functools.wraps(build)
     def checked(*args: P.args, **kwargs: P.kwargs) -> Diagram:
         names = names_of(kwargs.get("theta0"))
@@ -50,8 +42,16 @@ def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
         if given.get("bounds") is not None:
             with naming(names):
                 given["bounds"] = arguments.read_bounds(given["bounds"], given.get("theta0"))
-        return wire(names, args, given)
+        with naming(names):
+            diagram = build(*args, **given)
+        diagram.parameter_names = names
+        diagram.compile()
+        if given.get("omega") is None and given.get("dt") is None:
+            named = {"theta0": dict(zip(names, given["theta0"], strict=True))} if names else {}
+            diagram.for_sample_time = Refit.of(checked, args[0] if args else given["plant"], given | named)
+        return diagram
 
+    SCHEMES[build.__name__] = checked
     return checked
 
 
