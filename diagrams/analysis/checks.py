@@ -16,9 +16,9 @@ from ..wiring.model import Model
 from . import plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
 from .findings import Finding
-from .floquet import RunawayError
 from .forward_path import ForwardPath, find_washouts
 from .loops import Loop, find_loops
+from .periodic.floquet import RunawayError
 from .rates import Predictor
 
 

@@ -23,13 +23,13 @@ from ..engines.systems import Evaluator
 from ..engines.trace import NotNumericError, Trace
 from ..wiring.model import Model
 from .closed_forms import Quadratic
-from .common_period import make_periodic
 from .extremum import derivatives, find_minimum
 from .findings import listed
-from .floquet import Orbit, UnsettledError, theta_gain
 from .forward_path import ForwardPath
 from .loops import Loop, find_loops
-from .period_map import PeriodMap
+from .periodic.common_period import make_periodic
+from .periodic.floquet import Orbit, UnsettledError, theta_gain
+from .periodic.period_map import PeriodMap
 
 _STAIRS = frozenset({"floor", "ceil"})
 _FINENESS_FOR_EDGES = 8

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from ...blocks.core.arguments import Array
-from ...blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced
-from ..engines.compiled import native
-from ..engines.failure import FaultError
-from ..engines.slopes import jacobian
-from ..engines.systems import Evaluator
-from ..engines.trace import Trace
-from .loops import Loop
+from ....blocks.core.arguments import Array
+from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced
+from ...engines.compiled import native
+from ...engines.failure import FaultError
+from ...engines.slopes import jacobian
+from ...engines.systems import Evaluator
+from ...engines.trace import Trace
+from ..loops import Loop
 
 STEPS_PER_CYCLE = 12
 _LEAST_TICKS = 30

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ...blocks.core.arguments import Array
-from ..engines.slopes import jacobian
-from .loops import Loop
+from ....blocks.core.arguments import Array
+from ...engines.slopes import jacobian
+from ..loops import Loop
 from .period_map import Period, PeriodMap
 
 _MOST_PERIODS = 600

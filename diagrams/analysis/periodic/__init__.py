@@ -1,0 +1,1 @@
+"""The periodic orbit of a probing loop, and its Floquet exponents."""
