@@ -3,38 +3,63 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterator
+import functools
+import warnings
+from collections.abc import Callable, Collection, Iterator
 
 import bdsim
 import numpy as np
 from bdsim.block import Block
 
 from ...blocks.plants.maps import RealPlant
-from ...blocks.tracing.hidden_state import is_library, runs_user_code
+from ...blocks.signals.dead_time import DeadTime
+from ...blocks.tracing.hidden_state import runs_user_code
 from ..engines.audit import impurities
+from ..engines.dead_times import with_rational_delays
 from ..wiring.model import Model
-from . import plant_checks, tone_checks
+from . import gain_checks, plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
-from .findings import Finding
+from .extremum import SteadyCost
+from .findings import Finding, Findings
 from .forward_path import ForwardPath, find_washouts
-from .loops import Loop, find_loops
+from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops, may_seek
 from .periodic.floquet import RunawayError
 from .rates import Predictor
 
+_NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 
-def check(diagram: bdsim.BlockDiagram) -> list[Finding]:
-    """Return what is wrong with a seeking loop, worst first. The list is empty if it is sound, or is no such loop.
+
+def check(diagram: bdsim.BlockDiagram) -> Findings:
+    """Return what is wrong with a seeking loop, as a list of `Finding`s, worst first. It is empty if nothing is.
 
     It looks for colliding tones, filters too fast for the tones, a missing washout, too much lag in the plant, a
-    delay of too little bandwidth and a disturbance on a probe. If the plant can be traced, it also looks for a goal
-    of the wrong sign and an unstable averaged loop.
+    delay of too little bandwidth and a disturbance on a probe. With a model of the plant, it also looks for a goal of
+    the wrong sign, a gain too high for the probe and an unstable averaged loop. The list's `skipped` says what it
+    could not look at.
+
+    A loop that it cannot judge gives a finding of the kind "unjudged". A diagram that is linear, or has no feedback,
+    cannot seek: that gives a warning.
     """
-    findings = []
-    for number in range(len(find_loops(Model(diagram)))):
-        loop = find_loops(Model(diagram))[number]  # a fresh copy, because predicting changes it
+    model, findings, skipped = Model(diagram), list[Finding](), list[str]()
+    loops = find_loops(model)
+    if not loops and may_seek(model):
+        message = "check does not recognise a seeking loop in this diagram, and has judged nothing"
+        return Findings([Finding("unjudged", message, WHAT_A_LOOP_NEEDS, False)])
+    if not loops:
+        skipped.append(
+            "Nothing was judged: this diagram is linear or has no feedback, so it is not a seeking loop."
+        )
+        warnings.warn(f"check does not recognise this diagram. {skipped[0]}", stacklevel=2)
+    for number, loop in enumerate(loops):
+        # Predicting changes a loop's blocks, so it works on a copy.
+        copy = functools.partial(_copy_of_loop, diagram, number)
         with np.errstate(all="ignore"):
-            findings += _thorough(loop)
-    return sorted(findings, key=lambda finding: not finding.spoils)
+            findings += _thorough(loop, copy, skipped)
+    return Findings(sorted(findings, key=lambda finding: not finding.spoils), skipped)
+
+
+def _copy_of_loop(diagram: bdsim.BlockDiagram, number: int) -> Loop:
+    return find_loops(Model(with_rational_delays(diagram)))[number]
 
 
 def spoilers(model: Model) -> list[Finding]:
@@ -56,14 +81,19 @@ def spoilers(model: Model) -> list[Finding]:
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:
     """Find all that needs no more of the plant than its lag. The blocks in `unknown` are not called."""
     unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant))]
-    washouts = find_washouts(loop, unknown)
-    yield from tone_checks.collisions(loop)
-    yield from tone_checks.fast_riccati_filters(loop)
-    yield from tone_checks.fast_washouts(loop, washouts)
-    yield from tone_checks.narrow_delays(loop)
-    yield from tone_checks.disturbances(loop)
-    if not washouts:
-        yield from plant_checks.missing_washout(loop, cost)
+    if len(loop.probes):
+        yield from tone_checks.collisions(loop)
+    if loop.obstacle:
+        return
+    if not loop.random_probe:
+        washouts = find_washouts(loop, unknown)
+        yield from tone_checks.fast_riccati_filters(loop)
+        yield from tone_checks.fast_washouts(loop, washouts)
+        yield from gain_checks.fast_decay(loop, list(washouts.values()))
+        yield from tone_checks.narrow_delays(loop)
+        yield from tone_checks.disturbances(loop)
+        if not washouts:
+            yield from plant_checks.missing_washout(loop, cost)
     # What is declared may well be right for a plant that cannot be looked into.
     is_hidden = loop.cost is None or any(b.hasstate or isinstance(b, RealPlant) for b in unknown)
     if not is_hidden:
@@ -71,13 +101,15 @@ def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | N
         theta = theta + 1e-3 * (np.abs(theta) + 1e-3)  # at the extremum itself there is no response
         if any(runs_user_code(block) for block in path.stateful):  # only these may be nonlinear
             is_hidden = np.isnan(path.steady_cost(theta))
-    if not is_hidden:
+    if not is_hidden and (probe := loop.random_probe):
+        yield from plant_checks.sluggishness(loop, path, theta, probe)
+    elif not is_hidden:
         yield from plant_checks.lag(loop, path, theta)
 
 
 def _by_closed_forms(loop: Loop, cost: Quadratic) -> list[Finding]:
-    if not all(is_library(type(block)) and hasattr(block, "built_with") for block in loop.controller):
-        return []  # an inserted block may change the sign
+    if not loop.is_as_built or loop.obstacle:
+        return []
     rates = averaged_rates(loop, cost.hessian)
     return list(plant_checks.wrong_goal(loop, cost)) or (
         [] if rates is None else list(plant_checks.instability(loop, rates))
@@ -89,32 +121,62 @@ def _is_overturned(findings: list[Finding]) -> bool:
     return any(finding.spoils and finding.kind != "disturbance" for finding in findings)
 
 
-def _thorough(loop: Loop) -> list[Finding]:
-    impure = impurities(loop.model)
+def _thorough(loop: Loop, copy: Callable[[], Loop], skipped: list[str]) -> list[Finding]:
+    impure = {block: why for block, why in impurities(loop.model).items() if not isinstance(block, DeadTime)}
     unknown = [block for block in (*loop.path, *loop.outside) if block in impure]
     cost = stated_quadratic(loop)
     findings = list(_without_tracing(loop, unknown, cost))
-    if loop.cost is not None and not unknown and all(finding.kind != "disturbance" for finding in findings):
+    if loop.obstacle:
+        message = f"check cannot judge this loop's goal, lag or stability, because {loop.obstacle}"
+        return [*findings, Finding("unjudged", message, "simulate it", False)]
+    if loop.cost is None or any(isinstance(block, RealPlant) for block in loop.members):
+        skipped.append(_not_judged("goal, lag, gain and stability", "the diagram has no model of the plant"))
+        return findings
+    if len(loop.probes) and not unknown and all(finding.kind != "disturbance" for finding in findings):
         with contextlib.suppress(ArithmeticError, ValueError):  # a plant need not be defined at all times
             findings += tone_checks.undeclared_disturbances(loop, ForwardPath(loop))
     if _is_overturned(findings):
         return findings
     if cost is not None and (found := _by_closed_forms(loop, cost)):
         return findings + found
-    if impure.keys() & {*loop.members}:
+    if culprits := [block for block in loop.members if block in impure]:
+        reason = f"block {culprits[0].name!r} keeps hidden state or draws random numbers"
+        skipped.append(_not_judged("goal, gain and stability", reason))
         return findings
     try:
-        return _by_prediction(loop, findings)
-    except ValueError:  # no plant, or nothing to predict
+        if loop.random_probe:
+            skipped.append(_not_judged("speed and stability", "the loop probes at random"))
+            return findings + _by_steady_cost(loop)
+        return _by_prediction(copy(), findings, skipped)
+    except ValueError as error:
+        skipped.append(_not_judged("goal, gain and stability", str(error)))
         return findings
 
 
-def _by_prediction(loop: Loop, findings: list[Finding]) -> list[Finding]:
+def _not_judged(what: str, reason: str) -> str:
+    return f"The {what} were not judged: {reason}."
+
+
+def _by_steady_cost(loop: Loop) -> list[Finding]:
+    if not loop.is_as_built:
+        raise ValueError("a block of the controller is not one of bdseek's")
+    steady = SteadyCost(loop, ForwardPath(loop))
+    if (extremum := next(steady.extrema(), None)) is None:
+        raise ValueError(_NO_EXTREMUM)
+    return list(plant_checks.wrong_goal(loop, steady.quadratic_at(extremum)))
+
+
+def _by_prediction(loop: Loop, findings: list[Finding], skipped: list[str]) -> list[Finding]:
+    path = ForwardPath(loop)
     predictor = Predictor(loop)
-    extremum = None if predictor.trace.calls else next(predictor.extrema(), None)
+    if predictor.trace.calls:
+        raise ValueError(f"block {predictor.trace.calls[0].block.name!r} cannot be traced")
+    extremum = next(predictor.cost.extrema(), None)
+    hasty = list(gain_checks.high_gain(loop, path, extremum))
     if extremum is None:
-        return findings
-    cost = predictor.quadratic_at(extremum)
+        skipped.append(_not_judged("goal and stability", _NO_EXTREMUM))
+        return findings + hasty
+    cost = predictor.cost.quadratic_at(extremum)
     if any(finding.kind == "no_washout" for finding in findings):
         findings = [f for f in findings if f.kind != "no_washout"] + list(
             plant_checks.missing_washout(loop, cost)
@@ -125,9 +187,10 @@ def _by_prediction(loop: Loop, findings: list[Finding]) -> list[Finding]:
     try:
         rates = predictor.predict(extremum if loop.goal_sign else None)
     except RunawayError:
-        return findings + (wrong_goal or [plant_checks.runaway()])
-    except ValueError:
-        return findings + wrong_goal
+        return findings + (wrong_goal or [plant_checks.runaway(), *hasty])
+    except ValueError as error:
+        skipped.append(_not_judged("speed and stability", str(error)))
+        return findings + (wrong_goal or hasty)
     # The rates have the last word, since an inserted block may have put the sign right.
     unstable = list(plant_checks.instability(loop, rates))
-    return findings + ((wrong_goal or unstable) if unstable else [])
+    return findings + ((wrong_goal or unstable + hasty) if unstable else hasty)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import numpy as np
 
 from ...blocks.core.arguments import Array
+from .closed_forms import Quadratic
+from .forward_path import ForwardPath
+from .loops import Loop
 
 Cost = Callable[[Array], float]
 
@@ -16,6 +21,38 @@ _FIRST_RADIUS = 4.0
 _SPACING = 0.01
 _FARTHEST = 1e10
 _ROUNDING = 1e-15
+
+
+class SteadyCost:
+    """What a loop seeks the extremum of: J at rest, or a derivative of it as differences across the probe give it.
+
+    `ripple` is the size of the probe in θ, which is the only length that a loop knows. Where it is 0, a guess serves.
+    """
+
+    def __init__(self, loop: Loop, path: ForwardPath, ripple: Array | float = 0.0) -> None:
+        self._path, self._order, self._goal = path, loop.order, loop.goal_sign or 1.0
+        self._start = start = loop.theta0
+        self.ripple = np.where(ripple > 0, ripple, 1e-2 * np.abs(start) + 1e-2)
+
+    def extrema(self) -> Iterator[Array]:
+        """Yield the extremum of the kind that the loop is set to seek, and then one of the other kind."""
+        for sign in (self._goal, -self._goal):
+            cost = functools.partial(self._signed, sign)
+            if (point := find_minimum(cost, self._start, self.ripple)) is not None:
+                yield point
+
+    def quadratic_at(self, optimum: Array) -> Quadratic:
+        """Return the cost near an extremum."""
+        ripple, cost = self.ripple, functools.partial(self._signed, 1.0)
+        _, hessian = derivatives(lambda offset: cost(optimum + ripple * offset), 0 * optimum, 1.0)
+        return Quadratic(hessian / np.outer(ripple, ripple), optimum, cost(optimum))
+
+    def _signed(self, sign: float, theta: Array) -> float:
+        k = self._order - 1
+        return sign * sum(
+            (-1) ** i * math.comb(k, i) * self._path.steady_cost(theta + (k / 2 - i) * self.ripple)
+            for i in range(k + 1)
+        )
 
 
 def find_minimum(cost: Cost, start: Array, ripple: Array) -> Array | None:

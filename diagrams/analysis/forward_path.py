@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from itertools import permutations
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 from ...blocks.core.arguments import Array
 from ...blocks.plants.measurement import Noise, Quantiser
+from ...blocks.signals.dead_time import DeadTime
 from ...blocks.signals.delays import Delay
 from ...blocks.signals.filters import LowPass, Washout
 from ...blocks.signals.switches import Hold
@@ -30,17 +31,24 @@ class ForwardPath:
 
     Washouts, holds, noise and quantisers are passed straight through, so that J has a smooth steady value. So are
     delays, whose lag is known without their many states. The blocks in `unknown` are never called: each stands for
-    a map without lag.
+    a map without lag. Nor are those whose methods have `stand_ins`. After `budget` evaluations it raises TimeoutError.
     """
 
-    def __init__(self, loop: Loop, unknown: Collection[Block] = ()) -> None:
-        self._loop, self._unknown = loop, set(unknown)
+    def __init__(
+        self,
+        loop: Loop,
+        unknown: Collection[Block] = (),
+        *,
+        stand_ins: Mapping[Block, Mapping[str, Callable[..., Any]]] = {},
+        budget: float = math.inf,
+    ) -> None:
+        self._loop, self._unknown, self._stand_ins, self._budget = loop, set(unknown), stand_ins, budget
         known = [block for block in loop.path if block not in unknown]
         sources = loop.model.sources
         is_chain = all(sum(port[0] in loop.members for port in sources[block]) == 1 for block in loop.path)
-        delays = [block for block in known if isinstance(block, Delay) and is_chain]
+        delays = [block for block in known if isinstance(block, Delay | DeadTime) and is_chain]
         self.delay = sum(block.delay for block in delays)
-        washouts = find_washouts(loop, unknown)
+        washouts = find_washouts(loop, [*unknown, *stand_ins])
         self._silenced = {block for block in washouts if isinstance(block, LowPass)}
         self._bypassed = {*delays, *washouts, *(b for b in known if isinstance(b, Noise | Quantiser | Hold))}
         self.stateful = [block for block in known if block.hasstate and block not in self._bypassed]
@@ -51,6 +59,9 @@ class ForwardPath:
 
     def evaluate(self, theta: Array, state: Array, t: float = 0.0) -> Array:
         """Return J, followed by the rate of each state. A sampled state's rate is its change per tick."""
+        self._budget -= 1
+        if self._budget < 0:
+            raise TimeoutError
         loop, model = self._loop, self._loop.model
         values: dict[Any, Any] = {}
         used = 0
@@ -73,7 +84,7 @@ class ForwardPath:
                     waiting.remove(block)
         rates = []
         for block, part in self.parts.items():
-            update = getattr(block, "deriv" if block.nstates else "next")(
+            update = self._method(block, "deriv" if block.nstates else "next")(
                 0.0, inputs(block), state[part].copy()
             )
             rates.append(np.ravel(update) - (0 if block.nstates else state[part]))
@@ -89,8 +100,12 @@ class ForwardPath:
 
     def lags(self, theta: Array, omega: Array) -> Array:
         """Return the lag in radians from θᵢ to J at omega[:, i], beside a slow change. NaN if θᵢ has no effect."""
+        return omega * self.delay - np.angle(self.responses(theta, omega))
+
+    def responses(self, theta: Array, omega: Array) -> Any:
+        """Return the complex gain from θᵢ to J at omega[:, i] beside that for a slow change, without any delay."""
         if not self.stateful:
-            return omega * self.delay
+            return np.ones(omega.shape)
         n = len(theta)
         slopes = jacobian(lambda z: self.evaluate(z[:n], z[n:]), np.concatenate([theta, self.state]))
         direct, output, drive, dynamics = slopes[0, :n], slopes[0, n:], slopes[1:, :n], slopes[1:, n:]
@@ -106,15 +121,15 @@ class ForwardPath:
                     ) / hold
             return complex(direct[i] + output @ np.linalg.solve(pencil, drive[:, i]))
 
-        lags = np.full(omega.shape, np.nan)
+        gains = np.full(omega.shape, np.nan, dtype=complex)
         for i in range(n):
             slow = response(1e-9 * omega.min(), i)  # not quite zero, where the pencil may be singular
             # A plant that integrates takes the rate of θ, and what it should lag by is not known.
             sense = slow.real if abs(slow.real) > abs(slow.imag) else 0.0
             for row, frequency in enumerate(omega[:, i]):
-                if gain := response(frequency, i) * sense:
-                    lags[row, i] = frequency * self.delay - np.angle(gain)
-        return lags
+                if sense and (gain := response(frequency, i)):
+                    gains[row, i] = gain / sense
+        return gains
 
     def _outputs(self, block: Block, t: float, inputs: list[Any], state: Array) -> list[Any]:
         if block in self._silenced:
@@ -127,7 +142,14 @@ class ForwardPath:
             return [
                 first if math.prod(shape) == first.size else np.full(shape, first.sum()) for shape in shapes
             ]
-        return list(block.output(t, inputs, state[self.parts[block]].copy() if block in self.parts else None))
+        return list(
+            self._method(block, "output")(
+                t, inputs, state[self.parts[block]].copy() if block in self.parts else None
+            )
+        )
+
+    def _method(self, block: Block, name: str) -> Callable[..., Any]:
+        return self._stand_ins[block][name] if block in self._stand_ins else getattr(block, name)
 
     def _settle(self, theta: Array) -> bool:
         if not len(self.state) or self._converge(theta, self.state):

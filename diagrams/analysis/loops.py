@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import bdsim
+import networkx as nx
 import numpy as np
 from bdsim.block import Block
 
 from ...blocks.bounded.compensation import PhaseLead
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.core.arguments import Array
+from ...blocks.core.sampled import Sampled
 from ...blocks.dithered.dither import Correlator, DerivativeEstimator
+from ...blocks.plants.models import LinearSystem
+from ...blocks.signals.filters import LowPass, Washout
+from ...blocks.signals.leads import Differentiator
+from ...blocks.tracing.hidden_state import is_library
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.model import Model, waveform_frequency
+
+_LINEAR = (
+    *(getattr(bdsim.blocks, name) for name in ("Sum", "Gain", "Integrator", "LTI_SS", "Mux", "DeMux")),
+    *(Integrator, LinearSystem, LowPass, Washout),
+)
+WHAT_A_LOOP_NEEDS = (
+    "that needs a source with `tones`, a block that mixes them with the cost, and feedback through a block named "
+    "'plant' or marked is_plant. Of a sampled loop, pass the scheme that it was made from"
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,7 @@ class Loop:
     path          the blocks from θ to that cost
     outside       the blocks that feed the path without being in the loop: loads, noise, a moving optimum
     integrators   the blocks whose states hold θ
+    is_game       whether its controllers read different costs
     """
 
     model: Model
@@ -41,11 +57,46 @@ class Loop:
     path: list[Block]
     outside: list[Block]
     integrators: list[Block]
+    is_game: bool
 
     @property
     def probes(self) -> Array:
         """The probing frequencies, in the order of the parameters if each has its own."""
-        return np.concatenate([tones_of(block) for block in self.sources])
+        return np.concatenate([np.zeros(0), *(tones_of(block) for block in self.sources)])
+
+    @property
+    def random_probe(self) -> Block | None:
+        """The block that probes at random, if one does."""
+        return next((block for block in (*self.sources, *self.members) if _probes_at_random(block)), None)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the plant's steady cost does not tell what the loop will do, if it does not."""
+        if self.is_game:
+            return "its controllers read different costs, as the players of a game do"
+        if any(isinstance(block, Differentiator) for block in self.members):
+            return "it acts on the rate of J, and does not wait for the plant to settle"
+        return None
+
+    @property
+    def is_as_built(self) -> bool:
+        """Whether the controller is made of our blocks and of sums, so that no other can have changed a sign."""
+        return all(
+            (is_library(type(block)) and hasattr(block, "built_with"))
+            or (isinstance(block, bdsim.blocks.Sum) and set(block.signs) == {"+"})
+            or (isinstance(block, bdsim.blocks.Prod) and set(block.ops) == {"*"})
+            for block in self.controller
+        )
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether bounds or margins hold θ in, so that the plant need have no extremum."""
+        return self.bounds is not None or bool(_labelled(self.model, "margins", self.members))
+
+    def name_of(self, i: int) -> str:
+        """Return a parameter's name for a message."""
+        names = self.model.parameter_names
+        return repr(names[i]) if len(names) == len(self.theta0) else f"θ[{i}]"
 
     @property
     def theta0(self) -> Array:
@@ -115,7 +166,7 @@ class Loop:
 
 def find_loops(model: Model) -> list[Loop]:
     """Return the seeking loops of a model. Controllers that share a plant make one loop."""
-    if not any(len(tones_of(block)) for block in model.order):
+    if not any(_probes(block) for block in model.order):
         return []
     feeders = {block: [source for source, _ in sources] for block, sources in model.sources.items()}
     if model.external is not None:  # the plant is outside, between the OUTPORT and the INPORT
@@ -133,6 +184,17 @@ def find_loops(model: Model) -> list[Loop]:
             if members and (loop := _as_loop(model, members, feeders)):
                 loops.append(loop)
     return loops
+
+
+def may_seek(model: Model) -> bool:
+    """Say whether a model could be a seeking loop at all. That takes feedback, and a block in it that is not linear."""
+    graph = nx.DiGraph((source, block) for block, ports in model.sources.items() for source, _ in ports)
+    if model.external is not None:
+        graph.add_edges_from((block, model.external) for block, _ in model.results)
+    return any(
+        len(cycle) > 1 and not all(isinstance(block, _LINEAR) for block in cycle)
+        for cycle in nx.strongly_connected_components(graph)
+    )
 
 
 def is_plant(block: Block) -> bool:
@@ -158,9 +220,15 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
         return _reach([source for block in blocks for source in beyond(block)], beyond)
 
     mixers, sources = [], set()
+    # A clocked seeker chooses its own probes, and all its clocked blocks may learn from the cost.
+    is_clocked = any(isinstance(block, Sampled) and _probes_at_random(block) for block in ordered)
     for block in ordered:
-        found = {source for source in outside_of([block]) if len(tones_of(source))}
+        found = {source for source in outside_of([block]) if _probes(source)}
         found |= {source for source in (block, *feeders[block]) if _gives_angle(source)}
+        found |= {source for source in feeders[block] if _probes_at_random(source) and not is_clocked}
+        if is_clocked and isinstance(block, Sampled) and block not in plants:
+            mixers.append(block)
+            continue
         if found and block not in plants and not _only_adds(model, block):
             mixers.append(block)
             sources |= found
@@ -178,6 +246,9 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
     cost = _cost_port(model, mixers, downstream)
     if cost is None:
         return None
+    costs = {
+        _origin(model, port, plants) for mixer in mixers if (port := _cost_port(model, [mixer], downstream))
+    }
 
     def within(block: Block) -> list[Block]:
         return [source for source in feeders[block] if source in downstream]
@@ -193,7 +264,34 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
         [block for block in ordered if block in path],
         [block for block in model.order if block in outside],
         [holder for port in theta if (holder := _integrator_behind(model, port, members))],
+        len(costs) > 1,
     )
+
+
+def _probes_at_random(block: Block) -> bool:
+    return bool(getattr(block, "probes_at_random", False))
+
+
+def _probes(block: Block) -> bool:
+    return len(tones_of(block)) > 0 or _probes_at_random(block)
+
+
+def _origin(model: Model, cost: PortOf, plants: set[Block]) -> PortOf:
+    """Return the signal that a cost is a filtered copy of."""
+    while cost[0] not in plants and cost[0].nin == cost[0].nout == 1:
+        if math.prod(model.shapes[model.sources[cost[0]][0]] or ()) != 1:
+            break
+        cost = model.sources[cost[0]][0]
+    return cost
+
+
+def _labelled(model: Model, label: str, blocks: Collection[Block]) -> list[PortOf]:
+    """Return the outputs of these blocks that have this label, in any subsystem."""
+    return [
+        (signal.block, signal.port)
+        for name, signal in model.signals.items()
+        if name.rpartition("/")[2] == label and signal.port is not None and signal.block in blocks
+    ]
 
 
 def _gives_angle(block: Block) -> bool:
@@ -210,12 +308,7 @@ def _only_adds(model: Model, block: Block) -> bool:
 
 def _theta_ports(model: Model, members: list[Block], plants: set[Block], mixers: list[Block]) -> list[PortOf]:
     """Return the signals labelled "theta", or else those that enter the plant from the controller."""
-    labelled = [
-        (signal.block, signal.port)
-        for name, signal in model.signals.items()
-        if name.rpartition("/")[2] == "theta" and signal.port is not None and signal.block in members
-    ]
-    if labelled:
+    if labelled := _labelled(model, "theta", members):
         return list(dict.fromkeys(labelled))
 
     def until_plant(block: Block) -> list[Block]:
@@ -250,7 +343,10 @@ def _downstream(model: Model, theta: list[PortOf], members: set[Block], barred: 
 def _cost_port(model: Model, mixers: list[Block], downstream: set[Block]) -> PortOf | None:
     """Return the first single number that a walk back from the mixers finds among the blocks downstream of θ."""
     waiting = [port for block in mixers for port in model.sources[block]]
+    margins = _labelled(model, "margins", downstream)
     for port in waiting:
+        if port in margins:
+            continue
         if port[0] in downstream and (shape := model.shapes[port]) is not None and math.prod(shape) == 1:
             return port
         waiting += [source for source in model.sources[port[0]] if source not in waiting]

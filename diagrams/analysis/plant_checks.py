@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ...blocks.bounded.modulation import PhaseModulator
 from ...blocks.core.arguments import Array
+from ...blocks.core.sampled import Sampled
+from ...blocks.signals.leads import Lead
 from .closed_forms import Quadratic, offset_is_ruinous
 from .findings import Finding, listed
 from .forward_path import ForwardPath
@@ -66,9 +69,42 @@ def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
     yield Finding(
         "lag",
         f"the plant lags by {_degrees(lags[row, i])} at {tone}{compensated}, so {harms[row][spoils]}",
-        "declare the plant's true delay= or lag= to the scheme, or probe more slowly",
+        f"{_declaration(loop, path, lags[row, i], multiple * probes[i])}, or probe more slowly",
         spoils,
     )
+
+
+def sluggishness(loop: Loop, path: ForwardPath, theta: Array, probe: Any) -> Iterator[Finding]:
+    """Find a plant that answers a random probe later than the scheme expects, by more than the probe stays put."""
+    stay = probe.period if isinstance(probe, Sampled) else 1 / probe.omega.max()
+    slow = 1e-6 / stay
+    late = np.nan_to_num(path.lags(theta, np.full((1, len(theta)), slow))).max() / slow
+    # A `Lead` is part of the path, and has been counted.
+    declared = loop.model.declared_delay + sum(
+        getattr(block, "time_constant", 0.0) for block in loop.controller if not isinstance(block, Lead)
+    )
+    if late > 2 * declared + stay:
+        yield Finding(
+            "lag",
+            f"the plant answers about {late:.3g} s late, where the scheme expects {declared:.3g} s and moves its probe "
+            f"within {stay:.3g} s, so it credits a cost to the wrong θ",
+            f"{_declaration(loop, path, late * slow, slow)}, or probe more slowly",
+            bool(late > 4 * declared + 10 * stay),
+        )
+
+
+def _declaration(loop: Loop, path: ForwardPath, lag: float, omega: float) -> str:
+    """Return the advice to declare a lag, with the figures if a delay and a time constant explain it."""
+    rest = lag - omega * path.delay
+    is_declared = loop.model.declared_delay or loop.model.declared_lag is not None
+    if (
+        is_declared
+        or any(getattr(b, "time_constant", 0) for b in loop.members)
+        or not 0 <= rest < math.pi / 2
+    ):
+        return "declare the plant's true time_constant= and delay= to the scheme, in seconds"
+    figures = {"time_constant": math.tan(rest) / omega, "delay": path.delay}
+    return f"give the scheme {' and '.join(f'{name}={value:.3g}' for name, value in figures.items() if value > 0)}"
 
 
 def wrong_goal(loop: Loop, cost: Quadratic) -> Iterator[Finding]:
@@ -84,7 +120,7 @@ def wrong_goal(loop: Loop, cost: Quadratic) -> Iterator[Finding]:
         f"the loop seeks a {wanted}, but the plant has a {'saddle' if is_saddle else other} "
         f"at θ = ({listed(cost.optimum)}), from which θ runs away",
         "give θ bounds, or change the cost" if is_saddle else f"use goal={other[:3]!r}{gamma}",
-        loop.bounds is None,
+        not loop.is_limited,
     )
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import bdsim
@@ -19,19 +17,18 @@ from ...blocks.plants.maps import RealPlant, StaticMap
 from ...blocks.tracing.functions import unflatten
 from ...blocks.tracing.inspection import RANDOM
 from ..engines.audit import impurities
+from ..engines.dead_times import with_rational_delays
 from ..engines.systems import Evaluator
 from ..engines.trace import NotNumericError, Trace
 from ..wiring.model import Model
-from .closed_forms import Quadratic
-from .extremum import derivatives, find_minimum
+from .extremum import SteadyCost, derivatives
 from .findings import listed
 from .forward_path import ForwardPath
-from .loops import Loop, find_loops
+from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops
 from .periodic.common_period import make_periodic
 from .periodic.floquet import Orbit, UnsettledError, theta_gain
 from .periodic.period_map import PeriodMap
 
-_STAIRS = frozenset({"floor", "ceil"})
 _FINENESS_FOR_EDGES = 8
 _MOST_STEPS_IN_PYTHON = 200
 
@@ -45,18 +42,26 @@ def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = 
     optimum  θ*. By default it is the extremum of the plant's steady cost that lies downhill, or for a
              maximum uphill, from the start
     """
-    loops = find_loops(Model(diagram))
+    loops = find_loops(Model(with_rational_delays(diagram)))
     if len(loops) != 1:
         raise ValueError(
             f"diagram has {len(loops)} separate seeking loops; pass one at a time"
             if loops
-            else "diagram is not a seeking loop; that needs a source with `tones`, a block that mixes them with "
-            "the cost, and feedback through a block named 'plant' or marked is_plant. Of a sampled loop, pass "
-            "the scheme that it was made from"
+            else f"diagram is not a seeking loop; {WHAT_A_LOOP_NEEDS}"
         )
     if optimum is not None:
         optimum = arguments.vector("optimum", optimum, len(loops[0].theta0))
-    return Predictor(loops[0]).predict(optimum)
+    loop = loops[0]
+    # A game has no one cost whose extremum could be sought, but its rates about a given point are as any others.
+    if loop.obstacle and not (loop.is_game and optimum is not None):
+        remedy = "pass the equilibrium as optimum=" if loop.is_game else "simulate it"
+        raise ValueError(f"cannot predict the rates, because {loop.obstacle}; {remedy}")
+    if loop.random_probe:
+        raise ValueError(
+            "cannot predict the rates, because the loop probes at random, and so has no periodic orbit; "
+            "simulate it, and measure with settling_time"
+        )
+    return Predictor(loop).predict(optimum)
 
 
 class Predictor:
@@ -79,7 +84,9 @@ class Predictor:
             self.trace = Trace(loop.model, self._impure)
         except NotNumericError as error:
             raise ValueError(f"{error}; put only numbers on the wires") from error
-        self._is_smooth = not {node[0] for node in self.trace.tape.nodes} & _STAIRS
+        self._is_smooth = not any(
+            switch.kind == "integer" for switch in self.trace.switches(list(self.trace.updates.values()))
+        )
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
         self._advance = self._period_map(self.trace, self._start, 1)
 
@@ -88,7 +95,7 @@ class Predictor:
         if optimum is not None:
             return self._rates_at(optimum)
         found = []
-        for point in self.extrema():
+        for point in self.cost.extrema():
             found.append(self._rates_at(point))
             if self._loop.goal_sign is not None or found[-1][-1] > 0:
                 return found[-1]
@@ -99,33 +106,10 @@ class Predictor:
             )
         return found[0]
 
-    def extrema(self) -> Iterator[Array]:
-        """Yield the extremum of the kind that the loop is set to seek, and then one of the other kind."""
-        goal = self._loop.goal_sign or 1.0
-        for sign in (goal, -goal):
-            cost = functools.partial(self._signed_cost, sign)
-            if (point := find_minimum(cost, self._loop.theta0, self._ripple)) is not None:
-                yield point
-
-    def quadratic_at(self, optimum: Array) -> Quadratic:
-        """Return the steady cost near an extremum."""
-        ripple, cost = self._ripple, functools.partial(self._signed_cost, 1.0)
-        _, hessian = derivatives(lambda offset: cost(optimum + ripple * offset), 0 * optimum, 1.0)
-        return Quadratic(hessian / np.outer(ripple, ripple), optimum, cost(optimum))
-
     @functools.cached_property
-    def _ripple(self) -> Array:
-        """The size of the probe in θ at the start, which is the only length that a loop knows."""
-        ripple = self._advance(self._start).theta_ripple
-        return np.where(ripple > 0, ripple, 1e-2 * np.abs(self._loop.theta0) + 1e-2)
-
-    def _signed_cost(self, sign: float, theta: Array) -> float:
-        """Return what the loop seeks the extremum of: J, or a derivative as differences across the probe give it."""
-        k = self._loop.order - 1
-        return sign * sum(
-            (-1) ** i * math.comb(k, i) * self._path.steady_cost(theta + (k / 2 - i) * self._ripple)
-            for i in range(k + 1)
-        )
+    def cost(self) -> SteadyCost:
+        """The steady cost, on the scale of the probe at the start."""
+        return SteadyCost(self._loop, self._path, self._advance(self._start).theta_ripple)
 
     def _rates_at(self, optimum: Array) -> Array:
         low, high = self._loop.bounds or (-np.inf, np.inf)
@@ -149,7 +133,7 @@ class Predictor:
 
     def _trace_near(self, optimum: Array) -> Trace:
         """Return the trace, with a quadratic in the place of a map that Python would take too long over."""
-        loop, ripple = self._loop, self._ripple
+        loop, ripple = self._loop, self.cost.ripple
         untraced = [call.block for call in self.trace.calls]
         if len(untraced) != 1 or self._advance.step_count < _MOST_STEPS_IN_PYTHON:
             return self.trace

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
-from ...blocks.core.arguments import Array, Names
+from ...blocks.core.arguments import Array
 from ...blocks.core.naming import by_position, in_order, names_of, naming
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.filters import Washout

@@ -11,7 +11,7 @@ import casadi
 import numpy as np
 
 from ....blocks.core.arguments import Array
-from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced
+from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced, code_size, work
 from ...engines.compiled import native
 from ...engines.failure import FaultError
 from ...engines.slopes import jacobian
@@ -66,8 +66,9 @@ class PeriodMap:
         self._batch = None
         if not trace.calls:
             traced = Traced(trace.tape, values)
-            saving = len(self._steps) * _SECONDS_PER_STEP_AND_OPERATION - _SECONDS_TO_COMPILE
-            is_long = saving * traced.structure.function.n_instructions() > 0.5
+            function = traced.structure.function
+            running = len(self._steps) * _SECONDS_PER_STEP_AND_OPERATION * work(function)
+            is_long = running - _SECONDS_TO_COMPILE * code_size(function) > 0.5
             with SYMBOLIC_LOCK:
                 self._batch = Buffered(_batch_of_steps(traced.structure, len(start), is_long))
             self._batch.inputs[2][:] = traced.constants
