@@ -1,0 +1,1 @@
+"""A diagram as a linear system, near one operating point."""
