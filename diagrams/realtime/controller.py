@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import os
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import bdsim
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
+from ..results.result import Result
 from ..wiring.ports import unknown
-from . import checkpoint
+from . import checkpoint, summary
+from .guards import towards
+from .history import as_result
 from .inputs import as_cost, as_margins
-from .law import OUTLIER_FACTOR, Law, State
+from .law import OUTLIER_FACTOR, Law
+from .live.loop import LiveLoop
+from .retuning import carried
+from .state import SCALARS, State
 
+STATUSES = ("searching", "settled", "held", "retreating")
+_LONGEST_HISTORY = 10**7
 _HOLDING, _MISSING = map(State._fields.index, ("holding", "missing"))
 
 
@@ -27,12 +38,20 @@ class Controller:
             controller.step(measure())
 
     A cost that jumps by more than `outlier_factor` times its usual change is set aside, and θ holds, until
-    four more measurements confirm it. None believes every finite measurement.
+    four more measurements confirm it. None believes every finite measurement. `history` is how many measurements
+    to keep for plots.
     """
 
     def __init__(
-        self, diagram: bdsim.BlockDiagram, dt: float, *, outlier_factor: float | None = OUTLIER_FACTOR
+        self,
+        diagram: bdsim.BlockDiagram,
+        dt: float,
+        *,
+        outlier_factor: float | None = OUTLIER_FACTOR,
+        history: int = 10_000,
     ) -> None:
+        length = arguments.whole_number("history", history, least=0, most=_LONGEST_HISTORY)
+        self._recent: deque[tuple[bytes, bytes]] = deque(maxlen=length)
         self._adopt(Law(diagram, dt, outlier_factor))
         self.reset()
 
@@ -43,12 +62,51 @@ class Controller:
         if margins is not None or self._law.margins:
             given[1:] = np.nan if J is None and margins is None else as_margins(margins, self._law.margins)
         self._readings += 1
+        self._recent.append((self._shown.tobytes(), given.tobytes()))
         if J is None and not self._law.sampled.guards_readings:  # it says nothing against this place
             self._state[_MISSING] += not self.holding
         else:
             self._run()
             self._state[:] = self._next
         return self._theta.copy()
+
+    def run(
+        self,
+        measure: Callable[[], Any],
+        apply: Callable[[Array], Any],
+        *,
+        steps: int | None = None,
+        log: str | os.PathLike[str] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float = 60.0,
+        park: bool = False,
+        progress: bool = True,
+    ) -> Result:
+        """Drive a machine in real time: `apply(θ)`, wait for the next multiple of `dt`, `measure()`, and step.
+
+        measure     returns J, or (J, margins), or None if there is no measurement
+        steps       how many measurements to take. None goes on until Ctrl-C
+        log         a CSV file, to which each measurement is appended
+        checkpoint  a file that is saved at the start, every `checkpoint_every` seconds and at the end. If it
+                    exists, a controller that has not yet stepped goes on from it, and from the log's later rows
+        park        after the last step, walk to the estimate. An exception, Ctrl-C or SIGTERM always does that,
+                    within the rate limit, and is then raised
+
+        Return `history`.
+        """
+        LiveLoop(self, measure, apply, checkpoint, checkpoint_every).run(steps, log, park, progress)
+        return self.history
+
+    def retune(self, diagram: bdsim.BlockDiagram) -> None:
+        """Go on with the same scheme built with other gains, bounds or rates. Its `theta0` is not used.
+
+        θ and every block's state are kept. If the new diagram wants θ elsewhere, θ walks there within the new rate
+        limit. If the diagram is refused, nothing changes.
+        """
+        law = Law(diagram, self.dt, self._law.outlier_factor)
+        state = carried(self._law, self._state, law)
+        self._adopt(law)
+        self._state[:] = state
 
     @property
     def theta(self) -> Array:
@@ -67,6 +125,28 @@ class Controller:
         return None if name is None else np.linalg.inv(self[name]) if name == "gamma" else self[name]
 
     @property
+    def uncertainty(self) -> Array | None:
+        """One standard deviation of each entry of `estimate`, or None if the scheme does not say."""
+        return self._reported("uncertainty")
+
+    @property
+    def noise(self) -> float | None:
+        """The standard deviation of one measurement of the cost, or None if the scheme does not say."""
+        value = self._reported("noise")
+        return None if value is None else float(value)
+
+    @property
+    def status(self) -> str | None:
+        """What the search is doing, such as "searching" or "settled", or None if the scheme does not say."""
+        value = self._reported("status")
+        return STATUSES[int(value)] if np.size(value) == 1 and value in range(len(STATUSES)) else None
+
+    @property
+    def history(self) -> Result:
+        """The latest measurements as a result, with "theta", "theta_hat", "J", "missing" and any "margins"."""
+        return as_result(self._law, self._recent, self._readings)
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the entries of θ, or () if the scheme was given none."""
         return self._law.sampled.model.parameter_names
@@ -80,6 +160,16 @@ class Controller:
     def omega(self) -> Array:
         """The probing frequencies in use, in rad/s."""
         return self._law.sampled.model.tones
+
+    @property
+    def readings(self) -> int:
+        """How often `step` was called."""
+        return self._readings
+
+    @property
+    def overruns(self) -> int:
+        """How many steps of `run` took longer than `dt`."""
+        return self._overruns
 
     @property
     def steps(self) -> int:
@@ -127,7 +217,8 @@ class Controller:
     def reset(self) -> None:
         """Go back to the start. θ jumps to `theta0`."""
         self._state[:] = self._law.start
-        self._readings = 0
+        self._readings = self._overruns = 0
+        self._recent.clear()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An older file is replaced only once the new one is complete."""
@@ -136,6 +227,28 @@ class Controller:
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue bit for bit from a checkpoint of the same diagram. If it is refused, nothing changes."""
         self._state[:], self._readings = checkpoint.load(self._law, path)
+        self._recent.clear()
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+    def _reported(self, label: str) -> Any:
+        return self[label] if self._law.sampled.is_labelled(label) else None
+
+    def _place(self, theta: Array) -> None:
+        """Take it that the machine is at this θ, from which it is to walk back to where the diagram waits."""
+        now = self._now
+        now.stride[:] = self._law.stride_for(theta - now.aim, now.stride)
+        now.theta[:] = theta
+
+    def _way_to_estimate(self) -> Iterator[Array]:
+        theta, target = self.theta, self._law.inside(self.estimate)
+        stride = self._law.stride_for(target - theta, self._now.stride)
+        while not np.array_equal(theta, theta := towards(theta, target, stride)):
+            yield theta
 
     @property
     def _now(self) -> State:
@@ -147,3 +260,4 @@ class Controller:
         variables, self._run, self._next, _ = self._runner
         self._state, self._given = np.split(variables, [len(law.start)])
         self._theta = law.parts(self._state).theta
+        self._shown = self._state[SCALARS + law.n : SCALARS + 3 * law.n]  # the estimate and θ

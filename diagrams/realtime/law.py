@@ -56,9 +56,7 @@ class Law:
         self.sampled = sampled = SampledModel(self.diagram, self.dt)
         self.n, self.margins = sampled.n, sampled.margins
         model = sampled.model
-        # A mere block of that name may give a raw estimate, which is right only on average.
-        is_labelled = any(label.rpartition("/")[2] == "hessian" for label in model.taps)
-        has_hessian = is_labelled and "hessian" in model.signals
+        has_hessian = sampled.is_labelled("hessian")
         self.hessian_signal = "gamma" if "gamma" in model.signals else "hessian" if has_hessian else None
         tones = model.tones
         self.window = math.ceil(_WINDOW_PERIODS * 2 * math.pi / (tones[0] * self.dt)) if len(tones) else 1
@@ -120,6 +118,16 @@ class Law:
     def pace(self) -> Array:
         """The largest step of each parameter while the diagram only probes. It is within the rate limit."""
         return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride
+
+    def stride_for(self, way: Array, seen: Any = 0.0) -> Array:
+        """Return steps within the rate limit that cover a way. A parameter that has not moved yet goes slowly."""
+        stride = np.maximum(self.pace, seen)
+        return np.where(stride > 0, stride, np.abs(way) / _MEMORY_WITHOUT_TONES)
+
+    def inside(self, theta: Array) -> Array:
+        """Return the nearest point within the bounds of the block that gives θ."""
+        bounds = getattr(self.sampled.model.results[0][0], "bounds", None)
+        return np.clip(theta, *bounds) if isinstance(bounds, arguments.Limits) else theta.copy()
 
     @functools.cached_property
     def _traced_step(self) -> Traced:

@@ -88,6 +88,12 @@ class SampledModel:
         self._evaluators: dict[Any, Evaluator] = {}
         self.holds_theta = np.isin(np.arange(len(self.start)) + 2, list(trace.tape.variables_in(theta)))
 
+    def is_labelled(self, name: str) -> bool:
+        """Say whether a signal has this label. A mere block of that name may give something else."""
+        return name in self.model.signals and any(
+            label.rpartition("/")[2] == name for label in self.model.taps
+        )
+
     def states(self, x: Any) -> dict[Any, Any]:
         """Return each block's part of x."""
         return self.model.states(x, x[len(self.trace.x) :])

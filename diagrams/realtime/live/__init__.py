@@ -1,0 +1,1 @@
+"""`Controller.run`: its loop, its clock and its log."""
