@@ -51,6 +51,15 @@ class Diagram(NamedDiagram):
             Model(self)
         return super().compile(*args, **kwargs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # `compile` ties each block to the next, and pickle would follow a long chain until the stack is full.
+        return {"uncompiled": copy_diagram(self)} if self.compiled else vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(state["uncompiled"]) if "uncompiled" in state else state)
+        if "uncompiled" in state:
+            super().compile(evaluate=False)
+
     def graph(self, format: str = "dot", filename: Any = None, shapes: Any = None) -> str:
         """Return the diagram as DOT, Mermaid, GraphML or ELK text, from bdsim's export, with the names quoted."""
         return export_text(self, format, filename, shapes)

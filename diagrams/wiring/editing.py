@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,10 @@ from .cutting import unused_name
 from .diagram import Diagram, as_block, copy_diagram
 from .model import Model
 from .ports import find_block, find_port, unknown
+from .refit import WHOLE_BLOCK
+
+Chosen = tuple[str, list[str]]
+"""The block that an edit has set, and which of its arguments."""
 
 
 def swap(diagram: bdsim.BlockDiagram, name: str, block: Any) -> Diagram:
@@ -25,13 +30,8 @@ def swap(diagram: bdsim.BlockDiagram, name: str, block: Any) -> Diagram:
     function θ → J or a diagram.
     """
     template = in_order(as_block(block, diagram), _names(diagram))
-
-    def edit(new: Diagram) -> None:
-        blocks, levels = _index(new)
-        old = find_block(blocks, name)
-        _replace(levels[old], old, as_block(template))
-
-    return _edited(diagram, edit, f"cannot swap {name!r} for this {type(template).__name__}")
+    edit = functools.partial(_swap, name, template)
+    return _edited(diagram, edit=edit, failure=f"cannot swap {name!r} for this {type(template).__name__}")
 
 
 def insert(diagram: bdsim.BlockDiagram, after: str, block: Any, *, name: str | None = None) -> Diagram:
@@ -46,55 +46,67 @@ def insert(diagram: bdsim.BlockDiagram, after: str, block: Any, *, name: str | N
             f"cannot insert a block with {template.nin} inputs and {template.nout} outputs into a wire; "
             "it needs one input and an output. Wire others with Diagram.add and Diagram.connect"
         )
-
-    def edit(new: Diagram) -> None:
-        blocks, levels = _index(new)
-        source = find_port(blocks, after, "output")
-        level = levels[source[0]]
-        own_name = None if adapter.has_default_name(template) else template.name_tex
-        added = level.add(name or own_name or unused_name(level, template.type), as_block(template))
-        links = adapter.links(level)
-        level.wirelist.clear()
-        for start, end in links:
-            level.link((added, 0) if start == source else start, end)
-        level.link(source, (added, 0))
-
-    return _edited(diagram, edit, f"cannot insert this {type(template).__name__} after {after!r}")
+    edit = functools.partial(_insert, after, template, name)
+    return _edited(
+        diagram, edit=edit, failure=f"cannot insert this {type(template).__name__} after {after!r}"
+    )
 
 
 def tune(diagram: bdsim.BlockDiagram, name: str, /, **parameters: Any) -> Diagram:
     """Return the diagram with some arguments of one block changed: `tune(newton, "riccati", omega_r=0.05)`."""
+    return _edited(diagram, edit=functools.partial(_tune, name, parameters), failure=f"cannot tune {name!r}")
 
-    def edit(new: Diagram) -> None:
-        blocks, levels = _index(new)
-        old = find_block(blocks, name)
-        if isinstance(old, Part):
-            names = levels[old].parameter_names or new.parameter_names
-            changes = changes_by_position(old, parameters, names)
-            with naming(getattr(old, "parameter_names", names)):
-                _replace(levels[old], old, _rebuilt(old, changes))
-        else:
-            for parameter, value in parameters.items():
-                old.set_param(parameter, value)
 
-    return _edited(diagram, edit, f"cannot tune {name!r}")
+def _swap(name: str, template: Block, new: Diagram) -> Chosen:
+    blocks, levels = _index(new)
+    old = find_block(blocks, name)
+    _replace(levels[old], old, as_block(template))
+    return name, [WHOLE_BLOCK]
+
+
+def _insert(after: str, template: Block, name: str | None, new: Diagram) -> Chosen:
+    blocks, levels = _index(new)
+    source = find_port(blocks, after, "output")
+    level = levels[source[0]]
+    own_name = None if adapter.has_default_name(template) else template.name_tex
+    added = level.add(name or own_name or unused_name(level, template.type), as_block(template))
+    links = adapter.links(level)
+    level.wirelist.clear()
+    for start, end in links:
+        level.link((added, 0) if start == source else start, end)
+    level.link(source, (added, 0))
+    return added.name, []
+
+
+def _tune(name: str, parameters: dict[str, Any], new: Diagram) -> Chosen:
+    blocks, levels = _index(new)
+    old = find_block(blocks, name)
+    if isinstance(old, Part):
+        names = levels[old].parameter_names or new.parameter_names
+        changes = changes_by_position(old, parameters, names)
+        with naming(getattr(old, "parameter_names", names)):
+            _replace(levels[old], old, _rebuilt(old, changes))
+    else:
+        for parameter, value in parameters.items():
+            old.set_param(parameter, value)
+    return name, list(parameters)
 
 
 def _names(diagram: bdsim.BlockDiagram) -> tuple[str, ...]:
     return diagram.parameter_names if isinstance(diagram, Diagram) else ()
 
 
-def _edited(diagram: bdsim.BlockDiagram, edit: Callable[[Diagram], None], failure: str) -> Diagram:
+def _edited(diagram: bdsim.BlockDiagram, *, edit: Callable[[Diagram], Chosen], failure: str) -> Diagram:
     new = copy_diagram(diagram)
     rebuild = new.for_sample_time
-    edit(new)
+    chosen = edit(new)
     try:
         Model(new)
     except (TypeError, ValueError) as error:
         if _is_runnable(diagram):  # an unfinished diagram may be edited too
             raise type(error)(f"{failure}: {error}") from error.__cause__
     if rebuild is not None:
-        new.for_sample_time = lambda dt: _edited(rebuild(dt), edit, failure)
+        new.for_sample_time = rebuild.then(functools.partial(_edited, edit=edit, failure=failure), *chosen)
     return new
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import bdsim
@@ -12,6 +11,7 @@ from ...blocks.core import arguments
 from ...blocks.core.base import Part
 from . import bdsim_adapter as adapter
 from .ports import check_declared_size, doubly_driven, find_block, find_port, split
+from .refit import Refit
 
 
 class Tap(NamedTuple):
@@ -34,7 +34,7 @@ class NamedDiagram(adapter.QuietDiagram):
         self.declared_delay = 0.0
         self.declared_lag: arguments.Array | None = None
         # Set by a scheme that chose its own frequencies: builds it again for a sample time.
-        self.for_sample_time: Callable[[float], Any] | None = None
+        self.for_sample_time: Refit | None = None
 
     def __getitem__(self, name: Any) -> Any:
         if isinstance(name, str):

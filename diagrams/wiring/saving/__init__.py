@@ -1,0 +1,1 @@
+"""Diagram files. docs/files.md describes the format."""
