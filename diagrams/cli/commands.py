@@ -3,41 +3,29 @@
 from __future__ import annotations
 
 import argparse
-import runpy
 import sys
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import bdsim
 import matplotlib
-import numpy as np
 
-from ...blocks.plants.maps import QuadraticMap
+from ...blocks.core.display import short_text
 from ..drawing.render import render
 from ..engines.failure import SimulationError
 from ..export.c_export import export_c
+from ..export.fmu_export import export_fmu
 from ..probing.frequencies import plan_frequencies
-from ..schemes.classic import classic
-from ..schemes.classic_newton import classic_newton
-from ..schemes.derivative_seeking import derivative_seeking
-from ..schemes.full_newton import full_newton
-from ..wiring.ports import unknown
+from ..results.result import Result
+from ..runs.report.page import check_report_path, report
+from ..runs.simulation import simulate
 from . import paper
+from .sources import EXAMPLES as _SCHEMES
+from .sources import find
 
-_SCHEMES: dict[str, Callable[[], bdsim.BlockDiagram]] = {
-    "gradient": lambda: paper.example_diagrams()[paper.EQUAL],
-    "newton": lambda: paper.example_diagrams()[paper.NEWTON],
-    "full_newton": lambda: full_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, rate=0.01),
-    "classic": lambda: classic(_plant(), theta0=paper.THETA0, amplitude=0.1, gain=0.01),
-    "classic_newton": lambda: classic_newton(
-        _plant(), theta0=paper.THETA0, amplitude=0.1, gain=0.01, gamma0=0.1
-    ),
-    "derivative_seeking": lambda: derivative_seeking(
-        np.tanh, theta0=0.5, amplitude=0.1, gain=0.1, goal="max"
-    ),
-}
+_RESULT_SUFFIXES = (".csv", ".npz", ".png", ".svg", ".pdf")
+_MOST_PRINTED = 20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     matplotlib.use("Agg")
     try:
         print(options.run(options))
-    except (ValueError, TypeError, OSError, SimulationError) as error:
+    except (ValueError, TypeError, OSError, ImportError, SimulationError) as error:
         print(f"bdseek {options.command}: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -58,14 +46,26 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bdseek", description="Block diagrams for extremum seeking.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
-    source = (
-        f"a scheme with example settings ({', '.join(_SCHEMES)}), or FILE.py, which is run, or FILE.py:NAME for one "
-        "of its diagrams or a function that returns one"
-    )
 
     def command(name: str, run: Callable[[Any], str], summary: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary)
         added.set_defaults(run=run)
+        return added
+
+    def on_diagram(name: str, run: Callable[[Any], str], summary: str) -> argparse.ArgumentParser:
+        added = command(name, run, summary)
+        added.add_argument(
+            "diagram",
+            help=f"a scheme with example settings ({', '.join(_SCHEMES)}), or a diagram file FILE.json, or FILE.py, "
+            "which is run, or FILE.py:NAME for one of its diagrams or a function that returns one",
+        )
+        added.add_argument(
+            "--using",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="a Python file with the functions and classes that a diagram file needs, or an FMU that it needs",
+        )
         return added
 
     sub = command(
@@ -75,8 +75,29 @@ def _parser() -> argparse.ArgumentParser:
         "--out", default="paper-figures", metavar="DIR", help="folder of the figures (%(default)s)"
     )
 
-    sub = command("render", _render, "draw a diagram")
-    sub.add_argument("diagram", help=source)
+    sub = on_diagram("run", _run, "simulate a diagram, and print where it ends")
+    sub.add_argument(
+        "-t", "--duration", type=float, required=True, metavar="SECONDS", help="the length of the run"
+    )
+    sub.add_argument("--dt", type=float, help="the spacing of the output in seconds")
+    sub.add_argument("--stop", action="store_true", help="let a STOP block end the run")
+    sub.add_argument(
+        "-o",
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write the signals as .csv or .npz, or a plot as .png, .svg or .pdf",
+    )
+    sub.add_argument(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="write an HTML report (the diagram's name and .html)",
+    )
+
+    sub = on_diagram("render", _render, "draw a diagram")
     sub.add_argument(
         "-o", "--out", metavar="FILE", help="an .svg, .png or .pdf file (the diagram's name and .svg)"
     )
@@ -92,13 +113,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--gradient", action="store_true", help="plan for a scheme that estimates no Hessian")
 
-    sub = command("export", _export, "write the sampled controller as C99")
-    sub.add_argument("diagram", help=source)
+    sub = on_diagram("export", _export, "write the sampled controller as C99, or as an FMU")
     sub.add_argument("--dt", type=float, required=True, help="the sample time in seconds")
-    sub.add_argument("-o", "--out", default=".", metavar="DIR", help="folder of the two files (this one)")
     sub.add_argument(
-        "--name", default="seeker", help="name of the files, and prefix of the C names (%(default)s)"
+        "-o",
+        "--out",
+        default=".",
+        metavar="DIR",
+        help="folder of the files (this one), or a file that ends in .fmu",
     )
+    sub.add_argument("--name", help="name of the files, and prefix of the C names (seeker)")
+    sub.add_argument(
+        "--precision", choices=["double", "single"], default="double", help="of the C code (%(default)s)"
+    )
+    sub.add_argument("--fmu", nargs="?", const="", metavar="FILE", help="write an FMU instead (NAME.fmu)")
+    sub.add_argument("--fmi", type=int, choices=[2, 3], help="the FMU's version of the FMI standard (3)")
     return parser
 
 
@@ -109,7 +138,7 @@ class _Version(argparse.Action):
 
 
 def _render(options: Any) -> str:
-    name, diagram = _find(options.diagram)
+    name, diagram = find(options.diagram, options.using)
     path = options.out or f"{name}.svg"
     render(diagram, path, expand=options.expand, highlight=options.highlight)
     return f"wrote {path}"
@@ -124,46 +153,69 @@ def _frequencies(options: Any) -> str:
 
 
 def _export(options: Any) -> str:
-    source, header = export_c(_find(options.diagram)[1], options.dt, options.out, name=options.name)
-    return f"wrote {source} and {header}"
+    diagram, name = find(options.diagram, options.using)[1], options.name or "seeker"
+    out = Path(options.out)
+    is_file = out.suffix.lower() == ".fmu"
+    if options.fmu is None and options.fmi is None and not is_file:
+        source, header = export_c(diagram, options.dt, out, name=name, precision=options.precision)
+        return f"wrote {source} and {header}"
+    if options.precision != "double":
+        raise ValueError("an FMU computes in double precision; leave out --precision")
+    path = out if is_file and not options.fmu else out / (options.fmu or f"{name}.fmu")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return f"wrote {export_fmu(diagram, options.dt, path, options.fmi or 3, name=options.name)}"
 
 
-def _plant() -> QuadraticMap:
-    return QuadraticMap(paper.HESSIAN, paper.OPTIMUM)
-
-
-def _find(target: str) -> tuple[str, bdsim.BlockDiagram]:
-    """Return a name for the files, and the diagram."""
-    file, _, variable = target.rpartition(":") if ".py:" in target else (target, "", "")
-    if not file.endswith(".py"):
-        if (name := target.replace("-", "_")) not in _SCHEMES:
-            raise unknown("scheme", target, [*_SCHEMES, "or a Python file"])
-        return name, _SCHEMES[name]()
-    names = _run_file(Path(file))
-    found = [name for name, value in names.items() if isinstance(value, bdsim.BlockDiagram)]
-    if not variable:
-        if len({id(names[name]) for name in found}) != 1:
-            raise ValueError(
-                f"{file} has {'the diagrams ' + ', '.join(found) if found else 'no diagram at its top level'}; "
-                f"name a diagram, or a function that returns one, as {file}:NAME"
-            )
-        return Path(file).stem, names[found[0]]
-    if variable not in names:
-        raise unknown(f"diagram in {file}", variable, found)
-    return variable, names[variable]() if callable(names[variable]) else names[variable]
-
-
-def _run_file(file: Path) -> dict[str, Any]:
-    """Run a user's file as a module: its neighbours can be imported, and it sees none of our arguments."""
-    if not file.is_file():
-        raise FileNotFoundError(f"there is no file {file}; check the path")
-    argv, sys.argv = sys.argv, [str(file)]
-    sys.path.insert(0, str(file.resolve().parent))
+def _run(options: Any) -> str:
+    name, diagram = find(options.diagram, options.using)
+    page = None if options.report is None else options.report or f"{name}.html"
+    paths = [Path(path) for path in (*options.out, page) if path]
+    _check_outputs(options.out, page, paths)
+    failure = None
     try:
-        return runpy.run_path(str(file))
-    except Exception as error:
-        raise ValueError(
-            f"{file} failed with {type(error).__name__}: {error}; run it with python to see where"
-        ) from error
-    finally:
-        sys.argv = argv
+        result = simulate(diagram, options.duration, dt=options.dt, stop=options.stop)
+    except SimulationError as error:
+        if not paths or error.result is None or not len(error.result.t):
+            raise
+        result, failure = error.result, error
+    for path in options.out:
+        writers = {".csv": result.to_csv, ".npz": result.save}
+        writers.get(Path(path).suffix.lower(), lambda path: result.plot(path=path))(path)
+    if page:
+        report(diagram, result, page, title=diagram.name or name)
+    written = [f"wrote {path}" for path in paths]
+    if failure:  # the run so far shows what went wrong
+        print(*written, sep="\n")
+        raise failure
+    return "\n".join([result._outline(), *_ending(result), *written])
+
+
+def _check_outputs(files: list[str], page: str | None, paths: list[Path]) -> None:
+    """Refuse a file that cannot be written, before the run and not after it."""
+    for file in files:
+        if Path(file).suffix.lower() not in _RESULT_SUFFIXES:
+            raise ValueError(f"--out {file} names no format; end it in one of {', '.join(_RESULT_SUFFIXES)}")
+    if page:
+        check_report_path(page)
+    for path in paths:
+        if not path.parent.is_dir():
+            raise FileNotFoundError(
+                f"cannot write {path}: the folder {path.parent} does not exist; create it first"
+            )
+
+
+def _ending(result: Result) -> list[str]:
+    """Return the last values of θ and J without their ripple, or of all signals if the diagram seeks nothing."""
+    if "theta" in result and "J" in result and result.shows_ripple:
+        entries = [
+            f"{label} = {value:.6g}"
+            for name in ("theta", "J")
+            for label, value in zip(
+                result._column_names(name), result.averaged(name)[-1].ravel(), strict=True
+            )
+        ]
+        return ["at the end, without the ripple:", *entries]
+    return [
+        "at the end:",
+        *(f"{name} = {short_text(result[name][-1])}" for name in result.keys()[:_MOST_PRINTED]),
+    ]

@@ -63,7 +63,7 @@ def _paint_level(axes: Axes, drawing: Drawing, highlight: Collection[str]) -> No
         shared.update(points)
         # The wire goes on beyond the wall of a frame, so it gets its arrowhead where it ends.
         target = drawing.shapes[link.target]
-        _paint_wire(axes, _corners(points[branch:])[:-1], slot, link.label, target.kind != "terminal")
+        _paint_wire(axes, corners(points[branch:])[:-1], slot, link.label, target.kind != "terminal")
         # After a long way, name the signal again, if that fits over the last straight.
         name = drawing.shapes[link.source].outlets[link.port].name
         is_plain = len(target.arrivals) == 1 and target.kind in ("box", "subsystem", "triangle")
@@ -113,7 +113,7 @@ def _paint_loose_ends(axes: Axes, drawing: Drawing, index: int) -> None:
 
 
 def _paint_wire(
-    axes: Axes, corners: Sequence[tuple[float, float]], slot: Slot, label: str, has_head: bool = True
+    axes: Axes, bends: Sequence[tuple[float, float]], slot: Slot, label: str, has_head: bool = True
 ) -> None:
     dx, dy = slot.dx, slot.dy
     x, y = slot.x + slot.inset * dx, slot.y + slot.inset * dy
@@ -122,14 +122,15 @@ def _paint_wire(
         barbs = [(back_x + side * dy, back_y + side * dx) for side in (_ARROW_HALF_WIDTH, -_ARROW_HALF_WIDTH)]
         _add(axes, Polygon([(x, y), *barbs], color=INK, lw=0), f"arrow {label}", _WIRES)
         x, y = (x + back_x) / 2, (y + back_y) / 2  # a line up to the tip would blunt it
-    xs, ys = zip(*corners, (x, y), strict=True)
+    xs, ys = zip(*bends, (x, y), strict=True)
     line = Line2D(xs, ys, color=INK, lw=1.0, solid_joinstyle="miter", solid_capstyle="butt")
     _add(axes, line, f"wire {label}", _WIRES)
     if slot.mark and slot.mark.lettering.text:
         _write(axes, slot.mark)
 
 
-def _corners(points: Sequence[Point]) -> list[Point]:
+def corners(points: Sequence[Point]) -> list[Point]:
+    """Return the ends of a wire and its bends."""
     triples = zip(points, itertools.islice(points, 1, None), points[2:], strict=False)
     return [points[0], *(b for a, b, c in triples if a[0] != c[0] and a[1] != c[1]), points[-1]]
 

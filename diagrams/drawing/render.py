@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from ...blocks.core import arguments
 from ..wiring.diagram import Diagram, copy_diagram
 from ..wiring.ports import find_block
+from .geometry import Drawing
 from .lettering import fonts_for
 from .painting import paint
 from .scene import draw
@@ -41,7 +42,7 @@ def render(
     expand: bool | str | Iterable[str] = False,
     highlight: str | Iterable[str] = (),
     title: str | None = None,
-) -> Figure:
+) -> DiagramFigure:
     """Draw any bdsim diagram, finished or not, and return the figure. It calls none of your code.
 
     path       a file ending in .svg, .png or .pdf. A notebook shows the returned figure without one
@@ -64,7 +65,8 @@ def render(
     }
     with _own_style():
         figure = DiagramFigure()
-        paint(figure, draw(top, opened), coloured, title)
+        figure.drawing = draw(top, opened)
+        paint(figure, figure.drawing, coloured, title)
     if path is not None and file_format is not None:
         Path(path).write_bytes(figure.to_bytes(file_format))
     return figure
@@ -72,6 +74,8 @@ def render(
 
 class DiagramFigure(Figure):
     """A figure that a notebook can show. pyplot does not know it, so it is shown once and needs no closing."""
+
+    drawing: Drawing
 
     def to_bytes(self, file_format: str) -> bytes:
         """Return the file that `render` writes for "svg", "png" or "pdf"."""
@@ -91,6 +95,18 @@ class DiagramFigure(Figure):
 
     def _repr_svg_(self) -> str:
         return self.to_bytes("svg").decode()
+
+
+def _notebook_drawing(diagram: Diagram) -> str | None:
+    """Return a diagram's drawing, or None if it cannot be drawn, so that a notebook shows its text instead."""
+    try:
+        return render(diagram)._repr_svg_()
+    except ValueError as error:
+        warnings.warn(str(error), stacklevel=2)
+        return None
+
+
+Diagram._repr_svg_ = _notebook_drawing  # type: ignore[attr-defined]  # wiring does not import drawing
 
 
 @contextlib.contextmanager

@@ -58,7 +58,8 @@ class _Level:
                 for node, (block, _) in enumerate(self.nodes)
                 if getattr(block, "is_plant", False) or (cost and cost.block == block.name)
             ],
-            *([i for i, (block, _) in enumerate(self.nodes) if block.type == kind] for kind in _PORT_BLOCKS),
+            [node for node, (block, _) in enumerate(self.nodes) if block.type == "inport"],
+            [node for node, (block, _) in enumerate(self.nodes) if block.type == "outport"],
             [node for node, (block, _) in enumerate(self.nodes) if block.nstates],
         )
 

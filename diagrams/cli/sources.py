@@ -1,0 +1,91 @@
+"""The diagram that a command names: a scheme with example settings, a Python file or a diagram file."""
+
+from __future__ import annotations
+
+import runpy
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import bdsim
+import numpy as np
+
+from ...blocks.plants.maps import QuadraticMap
+from ..schemes.classic import classic
+from ..schemes.classic_newton import classic_newton
+from ..schemes.derivative_seeking import derivative_seeking
+from ..schemes.full_newton import full_newton
+from ..wiring.ports import unknown
+from ..wiring.saving.diagram_file import load
+from . import paper
+
+EXAMPLES: dict[str, Callable[[], bdsim.BlockDiagram]] = {
+    "gradient": lambda: paper.example_diagrams()[paper.EQUAL],
+    "newton": lambda: paper.example_diagrams()[paper.NEWTON],
+    "full_newton": lambda: full_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, rate=0.01),
+    "classic": lambda: classic(_plant(), theta0=paper.THETA0, amplitude=0.1, gain=0.01),
+    "classic_newton": lambda: classic_newton(
+        _plant(), theta0=paper.THETA0, amplitude=0.1, gain=0.01, gamma0=0.1
+    ),
+    "derivative_seeking": lambda: derivative_seeking(
+        np.tanh, theta0=0.5, amplitude=0.1, gain=0.1, goal="max"
+    ),
+}
+
+
+def _plant() -> QuadraticMap:
+    return QuadraticMap(paper.HESSIAN, paper.OPTIMUM)
+
+
+def find(target: str, using: Sequence[str]) -> tuple[str, bdsim.BlockDiagram]:
+    """Return a name for the files, and the diagram."""
+    if Path(target).suffix.lower() == ".json":
+        return Path(target).stem, load(_existing(Path(target)), _own_objects(using))
+    if using:
+        raise ValueError("--using is for a diagram file that ends in .json; leave it out")
+    file, _, variable = target.rpartition(":") if ".py:" in target else (target, "", "")
+    if not file.endswith(".py"):
+        if (name := target.replace("-", "_")) not in EXAMPLES:
+            raise unknown("scheme", target, [*EXAMPLES, "or a .py or .json file"])
+        return name, EXAMPLES[name]()
+    names = _run_file(Path(file))
+    found = [name for name, value in names.items() if isinstance(value, bdsim.BlockDiagram)]
+    if not variable:
+        if len({id(names[name]) for name in found}) != 1:
+            raise ValueError(
+                f"{file} has {'the diagrams ' + ', '.join(found) if found else 'no diagram at its top level'}; "
+                f"name a diagram, or a function that returns one, as {file}:NAME"
+            )
+        return Path(file).stem, names[found[0]]
+    if variable not in names:
+        raise unknown(f"diagram in {file}", variable, found)
+    return variable, names[variable]() if callable(names[variable]) else names[variable]
+
+
+def _own_objects(files: Sequence[str]) -> dict[str, Any]:
+    """Return what Python files define, and each other file, such as an FMU, under its name."""
+    found: dict[str, Any] = {}
+    for file in map(Path, files):
+        found |= _run_file(file) if file.suffix == ".py" else {file.name: _existing(file)}
+    return found
+
+
+def _existing(file: Path) -> Path:
+    if not file.is_file():
+        raise FileNotFoundError(f"there is no file {file}; check the path")
+    return file
+
+
+def _run_file(file: Path) -> dict[str, Any]:
+    """Run a user's file as a module: its neighbours can be imported, and it sees none of our arguments."""
+    argv, sys.argv = sys.argv, [str(_existing(file))]
+    sys.path.insert(0, str(file.resolve().parent))
+    try:
+        return runpy.run_path(str(file))
+    except Exception as error:
+        raise ValueError(
+            f"{file} failed with {type(error).__name__}: {error}; run it with python to see where"
+        ) from error
+    finally:
+        sys.argv = argv

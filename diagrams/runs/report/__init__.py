@@ -1,0 +1,1 @@
+"""A diagram and its run as one HTML page."""
