@@ -50,14 +50,11 @@ def runs_user_code(block: Block) -> bool:
     """Say whether a block is of a user's class or holds a user's function."""
     if not is_library(type(block)):
         return True
-    values = (
-        item
-        for value in vars(block).values()
-        for item in (value if type(value) in (list, tuple) else [value])
-    )
+    values = vars(block).values()
+    inner = [value for value in values if type(value) in (list, tuple)]
     return any(
-        callable(value) and not str(type(value).__module__).startswith(("bdsim", "scipy.interpolate"))
-        for value in values
+        not str(type(value).__module__).startswith(("bdsim", "scipy.interpolate"))
+        for value in filter(callable, itertools.chain(values, *inner))
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -18,11 +18,15 @@ from ..wiring.model import Model
 from ..wiring.ports import unknown
 from ..wiring.signals import Signal
 from .failure import not_finite
+from .overflow import Overflow, StoredSignals
 from .visits import Visits
 
 
 class Recording:
-    """A table with a row for each output time and the columns of each signal. Engines fill it from the top."""
+    """A table with a row for each output time and the columns of each signal. Engines fill it from the top.
+
+    They never read an accepted row, which may have moved to a file.
+    """
 
     def __init__(
         self, model: Model, duration: float, dt: float | None, names: Sequence[str] | None, progress: bool
@@ -34,13 +38,15 @@ class Recording:
         distinct = {(signal.block, signal.port): signal for signal in self._signals.values()}
         # In the order of evaluation, so that the first column to go wrong is the cause of the others.
         self.columns = sorted(distinct.values(), key=lambda signal: (signal.port is None, rank[signal.block]))
-        self._ends = np.cumsum([math.prod(signal.shape) for signal in self.columns], dtype=int)
+        widths = [math.prod(signal.shape) for signal in self.columns]
+        self._ends = np.cumsum(widths, dtype=int)
         self.width = int(self._ends[-1]) if self.columns else 0
         spacing = dt or _default_spacing(model, duration)
         _check_memory(duration, spacing, self.width)
         self.times: Array = np.arange(max(1, math.ceil(duration / spacing - 1e-6)) + 1, dtype=float) * spacing
         self.times[-1] = duration
-        self.rows = np.empty((len(self.times), self.width))
+        self._overflow = Overflow.if_worthwhile(len(self.times), widths)
+        self.rows = self._overflow.rows if self._overflow else np.empty((len(self.times), self.width))
         self.filled = 0
         self.visits = Visits(is_thorough=any(map(runs_user_code, model.order)))
         self._duration = duration
@@ -62,6 +68,8 @@ class Recording:
                 self.columns[self._ends.searchsorted(bad[0, 1], "right")].block, self.times[self.filled]
             )
         self.filled += count
+        if self._overflow:
+            self._overflow.move(self.filled)
         if self._bar is not None:
             self._bar.update(min(t, self._duration) - self._bar.n)
 
@@ -79,25 +87,28 @@ class Recording:
 
     def result(self, engine: str) -> Result:
         """Return the rows so far."""
-        rows = self.rows[: self.filled]
-        arrays = {
-            (signal.block, signal.port): rows[:, end - math.prod(signal.shape) : end]
-            for signal, end in zip(self.columns, self._ends, strict=True)
-        }
-        signals = {
-            name: arrays[signal.block, signal.port].reshape(len(rows), *signal.shape)
-            for name, signal in self._signals.items()
-        }
-        complete = bool(self.filled and self.times[self.filled - 1] == self._duration)
+        is_at_end = bool(self.filled and self.times[self.filled - 1] == self._duration)
         return Result(
             self.times[: self.filled],
-            signals,
+            self._arrays(),
             engine=engine,
             tones=self._tones,
-            complete=complete,
+            complete=is_at_end or self.stop_reason is not None,
             parameter_names=self._parameter_names,
             stop_reason=self.stop_reason,
         )
+
+    def _arrays(self) -> Mapping[str, Array]:
+        indices = {(signal.block, signal.port): index for index, signal in enumerate(self.columns)}
+        places = {
+            name: (indices[signal.block, signal.port], (self.filled, *signal.shape))
+            for name, signal in self._signals.items()
+        }
+        if self._overflow:
+            self._overflow.move(self.filled, is_last=True)
+            return StoredSignals(self._overflow, places)
+        columns = np.split(self.rows[: self.filled], self._ends[:-1], axis=1)
+        return {name: columns[index].reshape(shape) for name, (index, shape) in places.items()}
 
 
 def _chosen(model: Model, names: Sequence[str] | None) -> dict[str, Signal]:

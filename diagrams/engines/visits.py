@@ -18,7 +18,7 @@ class Visits:
     """
 
     def __init__(self, is_thorough: bool) -> None:
-        self._is_thorough = is_thorough
+        self.is_thorough = is_thorough
         self._kept: list[Array] = []
         self._last: list[Array] = []
         self._extremes: dict[tuple[int, int], Array] = {}
@@ -39,12 +39,12 @@ class Visits:
             return
         count = int(t.searchsorted(t[-1])) + 1
         self._last = [row(-1)]
-        most = min(_MOST_POINTS, max(4, _MOST_VALUES // len(self._last[0]))) if self._is_thorough else 4
+        most = min(_MOST_POINTS, max(4, _MOST_VALUES // len(self._last[0]))) if self.is_thorough else 4
         while (self._count + count) // self._stride > most:
             self._kept, self._stride = self._kept[1::2], 2 * self._stride
         self._kept += map(row, range((-self._count - 1) % self._stride, count, self._stride))
         self._count += count
-        if self._is_thorough:
+        if self.is_thorough:
             states = np.concatenate([x[:, :_MOST_EXTREMES].T, held[:, :_MOST_EXTREMES].T])[:_MOST_EXTREMES]
             both = np.array([states, -states])
             least, records = both.min(axis=2), self._record_values[:, : len(states)]

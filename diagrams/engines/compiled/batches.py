@@ -6,7 +6,9 @@ the carry after each step. Both give the same bits.
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import weakref
 from importlib import resources
 from typing import Any
 
@@ -27,6 +29,9 @@ _SECONDS_TO_INTERPRET = 2e-9
 _SECONDS_TO_COMPILE = 2e-4
 _EXPECTED_RUNS = 8
 """A design is run many times, and the cache keeps its code."""
+
+_builds: weakref.WeakKeyDictionary[Stepper, tuple[Any, Any]] = weakref.WeakKeyDictionary()
+"""Each stepper's build, and the library that it uses."""
 
 
 class Interpreted:
@@ -78,7 +83,7 @@ class Compiled:
             max(getattr(function, f"sz_{name}")() for function in functions)
             for name in ("arg", "res", "iw", "w")
         ]
-        self._run = stepper.native
+        self._stepper = stepper
         self._trail, self._taken = np.empty((BATCH, step.nnz_out(0))), np.zeros(1, dtype=np.longlong)
         self._arrays = [self._trail, self._taken, np.empty(step.nnz_out(1)), np.empty(fit.nnz_out(0))]
         self._arrays += [constants, limits]
@@ -88,7 +93,7 @@ class Compiled:
     def __call__(self, carry: Array, times: Array, rows: Array) -> int:
         data, work = self._pointers[:6], self._pointers[6:]
         output = times.ctypes.data, len(times), rows.ctypes.data, rows.shape[1]
-        return self._run(carry.ctypes.data, *data, len(carry), BATCH, *output, *work)
+        return self._stepper.native(carry.ctypes.data, *data, len(carry), BATCH, *output, *work)
 
     @property
     def carries(self) -> Array:
@@ -96,10 +101,21 @@ class Compiled:
 
 
 def fastest_kind(stepper: Stepper, steps_left: float, samples_left: float) -> type[Interpreted | Compiled]:
-    """Return the class for the next batch, after compiling the stepper if that pays."""
-    if stepper.native is None and _compiling_pays(stepper, steps_left, samples_left):
-        stepper.native = _compile(stepper) or False
+    """Return the class for the next batch. If C would pay it is built beside the run, which never waits for it."""
+    build, bound = _builds.get(stepper, (None, None))
+    if (build is None or build.was_stopped) and _compiling_pays(stepper, steps_left, samples_left):
+        # The virtual machine's loops over whole arrays are optimised already, and would beat a draft.
+        build = native.Build(c_source(stepper), draft=not _is_whole(stepper))
+        _builds[stepper] = build, bound
+    if build is not None and (library := build.poll()) not in (None, bound):
+        _builds[stepper] = build, library
+        with contextlib.suppress(AttributeError):  # this compiler hides or renames the functions
+            stepper.native = bind(library)
     return Compiled if stepper.native else Interpreted
+
+
+def _is_whole(stepper: Stepper) -> bool:
+    return not stepper._parts[0].is_a("SXFunction")
 
 
 def _seconds_to_interpret(stepper: Stepper, steps: float, samples: float) -> float:
@@ -111,20 +127,21 @@ def _seconds_to_interpret(stepper: Stepper, steps: float, samples: float) -> flo
 def _compiling_pays(stepper: Stepper, steps_left: float, samples_left: float) -> bool:
     size = stepper.step.n_instructions() + stepper.row_size + (0 if stepper.is_inlined else stepper.rate_size)
     ahead = _seconds_to_interpret(stepper, steps_left, samples_left)
-    return stepper.seconds_interpreted + _EXPECTED_RUNS * ahead > 0.3 + _SECONDS_TO_COMPILE * size
+    runs = _EXPECTED_RUNS if native.cores() > 1 else 1  # on one core the compiler's time is the run's
+    is_worth_it = stepper.seconds_interpreted + runs * ahead > 0.3 + _SECONDS_TO_COMPILE * size
+    return is_worth_it and native.compiler() is not None
 
 
-def _compile(stepper: Stepper) -> Any:
-    if native.compiler() is None:
-        return None
+def c_source(stepper: Stepper) -> str:
     with SYMBOLIC_LOCK:
         generator = casadi.CodeGenerator("run")
         for function in stepper.for_c:
             generator.add(function)
         source = generator.dump()
-    library = native.load(source + resources.files(__package__).joinpath("native_loop.c").read_text())
-    if library is None:
-        return None
+    return source + resources.files(__package__).joinpath("native_loop.c").read_text()
+
+
+def bind(library: Any) -> Any:
     pointer: Any = ctypes.c_void_p
     count = ctypes.c_longlong
     output = [pointer, count, pointer, count]
