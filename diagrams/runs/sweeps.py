@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+import os
 import pickle
 import time
 import warnings
@@ -19,9 +20,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ...blocks.core import arguments
+from ..engines.compiled import native
 from ..engines.failure import SimulationError
 from ..results.measures import Measure
 from ..results.table import SweepTable
+from .module_globals import ModuleGlobals, OtherModelError
 from .simulation import Settings, run_diagram
 
 MAX_RUNS = 1_000_000
@@ -42,6 +45,8 @@ def sweep(
     dt: float | None = None,
     engine: str = "auto",
     tolerance: float | None = None,
+    max_step: float | None = None,
+    stop: bool = False,
     progress: bool = True,
 ) -> SweepTable:
     """Simulate `build(**settings)` for each setting of a grid, and return a table of the measures.
@@ -51,6 +56,7 @@ def sweep(
               A function may return a dict of several figures
     executor  any `concurrent.futures` executor. By default a long sweep uses a process for each core
 
+    The other arguments are those of `simulate`.
     A run that diverges, or whose settings are refused, is a row with its reason. Ctrl-C keeps the finished rows.
     """
     if not callable(build):
@@ -64,7 +70,7 @@ def sweep(
     points, measures = _points(grid), _named(measure)
     is_ours = all(isinstance(item, Measure) for item in measures.values())
     signals = sorted({item.signal for item in measures.values()}) if is_ours else None
-    job = _Job(build, measures, Settings.checked(duration, dt, engine, signals, tolerance))
+    job = _Job(build, measures, Settings.checked(duration, dt, engine, signals, tolerance, max_step, stop))
     outcomes: dict[int, _Outcome] = {}
     with tqdm(
         total=len(points), desc="sweep", unit="run", delay=0.5, disable=None if progress else True
@@ -74,6 +80,7 @@ def sweep(
                 outcomes[number] = outcome
                 bar.update()
         except KeyboardInterrupt:
+            native.stop_compilers()
             warnings.warn(f"interrupted after {len(outcomes)} of {len(points)} runs", stacklevel=2)
     refused = [outcome.reason for outcome in outcomes.values() if outcome.is_refused]
     if len(refused) == len(points):
@@ -104,7 +111,8 @@ class _Job(NamedTuple):
     def run(self, point: dict[str, Any], tolerated: type[Exception] = Exception) -> _Outcome:
         remarks: list[str] = []
         try:
-            result = run_diagram(self.build(**point), self.settings, remarks.append)
+            diagram = self.build(**point)
+            result = run_diagram(diagram, self._settings_for(diagram), remarks.append)
             if not result.complete:
                 raise KeyboardInterrupt
             figures: dict[str, Any] = {}
@@ -121,60 +129,93 @@ class _Job(NamedTuple):
         }
         return _Outcome(figures, remarks=tuple(remarks))
 
+    def _settings_for(self, diagram: bdsim.BlockDiagram) -> Settings:
+        """Add the estimate of each measured signal, which is its average in a scheme without tones."""
+        names, labels = self.settings.signals, getattr(diagram, "signals", ())
+        estimates = [f"{name}_hat" for name in names or () if f"{name}_hat" in labels]
+        return self.settings._replace(signals=names and [*names, *estimates])
+
 
 class _Batch:
     """Some runs of a job. It pickles with cloudpickle, so lambdas reach the workers of any executor."""
 
-    def __init__(self, job: _Job, runs: Runs) -> None:
-        self._job, self._runs = job, runs
+    def __init__(self, job: _Job, runs: Runs, modules: ModuleGlobals | None = None) -> None:
+        self._job, self._runs, self._modules = job, runs, modules
 
     def __call__(self) -> list[tuple[int, _Outcome]]:
         return [(number, self._job.run(point)) for number, point in self._runs]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (cloudpickle.dumps((self._job, self._runs)),)
+        return _Parcel, (cloudpickle.dumps((self._job, self._runs)), self._modules)
 
 
 class _Parcel:
     """A batch in transit. It is opened in the call, so that a failure to open it does not break the worker."""
 
-    def __init__(self, contents: bytes) -> None:
-        self._contents = contents
+    def __init__(self, contents: bytes, modules: ModuleGlobals | None) -> None:
+        self._contents, self._modules = contents, modules
 
     def __call__(self) -> list[tuple[int, _Outcome]]:
+        if self._modules:
+            self._modules.apply()
         return _Batch(*pickle.loads(self._contents))()
 
 
 def _run_all(job: _Job, runs: Runs, executor: Executor | None) -> Iterator[tuple[int, _Outcome]]:
-    if executor is not None:
-        yield from _run_on(executor, job, runs, math.ceil(len(runs) / 256))
-        return
+    left = dict(runs)
+    try:
+        for number, outcome in _run_on(executor, job, runs) if executor else _run_on_cores(job, runs):
+            del left[number]
+            yield number, outcome
+    except OtherModelError as error:
+        warnings.warn(
+            f"{error} differs between this process and the workers, and cannot be sent to them, so the sweep goes on "
+            "here, on one core; set it in its module's file, or inside `build`",
+            stacklevel=3,
+        )
+    for number, point in left.items():
+        yield number, job.run(point)
+
+
+def _run_on_cores(job: _Job, runs: Runs) -> Iterator[tuple[int, _Outcome]]:
     # The first runs are made here: they show a mistake at once, fill the cache, and tell what a run costs.
-    cores, seconds = loky.cpu_count(), math.inf
+    cores, seconds, first = loky.cpu_count(), math.inf, time.perf_counter()
     for number, point in runs:
-        if number >= 2 and cores > 1 and seconds * (len(runs) - number) > _SECONDS_TO_START_WORKERS:
-            break
         began = time.perf_counter()
+        is_long = number >= 2 and cores > 1 and seconds * (len(runs) - number) > _SECONDS_TO_START_WORKERS
+        if is_long and not (native.unfinished_builds() and began - first < _SECONDS_TO_START_WORKERS):
+            break
         yield number, job.run(point, Exception if number else ValueError)
         spent = time.perf_counter() - began
         seconds = spent if number < 2 else (seconds + spent) / 2
     else:
         return
-    left = dict(runs[number:])
+    left = runs[number:]
     size = max(1, min(int(_SECONDS_PER_BATCH / seconds), len(left) // (4 * cores)))
-    # Whatever cannot reach another process, such as a live connection, is left to threads.
+    modules = ModuleGlobals((job, left))
+    # Workers are kept from one sweep to the next only while all of this stays the same.
+    context = {
+        "BDSEEK_SWEEP": f"{modules.digest} {os.getcwd()}",
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    # Whatever cannot reach another process, such as a live connection, is left to the caller. Threads would share it.
     with contextlib.suppress(pickle.PickleError, BrokenExecutor, ImportError, AttributeError, TypeError):
-        pool = loky.get_reusable_executor(cores, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
-        for number, outcome in _run_on(pool, job, list(left.items()), size):
-            del left[number]
-            yield number, outcome
-    with ThreadPoolExecutor(cores) as threads:
-        yield from _run_on(threads, job, list(left.items()), size)
+        pool = loky.get_reusable_executor(cores, env={**os.environ, **context})
+        yield from _submit(pool, job, left, size, modules)
 
 
-def _run_on(executor: Executor, job: _Job, runs: Runs, size: int) -> Iterator[tuple[int, _Outcome]]:
+def _run_on(executor: Executor, job: _Job, runs: Runs) -> Iterator[tuple[int, _Outcome]]:
+    modules = None if isinstance(executor, ThreadPoolExecutor) else ModuleGlobals((job, runs))
+    return _submit(executor, job, runs, math.ceil(len(runs) / 256), modules)
+
+
+def _submit(
+    executor: Executor, job: _Job, runs: Runs, size: int, modules: ModuleGlobals | None
+) -> Iterator[tuple[int, _Outcome]]:
     futures = [
-        executor.submit(_Batch(job, runs[first : first + size])) for first in range(0, len(runs), size)
+        executor.submit(_Batch(job, runs[first : first + size], modules))
+        for first in range(0, len(runs), size)
     ]
     try:
         for future in as_completed(futures):

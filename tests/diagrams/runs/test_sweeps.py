@@ -1,9 +1,13 @@
 """Sweeps, their measures and their table."""
 
 import csv
+import importlib
+import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -49,8 +53,6 @@ def test_a_grid_follows_theory(tmp_path):
 
 
 def test_a_long_sweep_moves_to_other_processes(monkeypatch):
-    import os
-
     monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
     monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
     table = diagrams.sweep(build, GRID, 90, measure=[*MEASURES, lambda result: {"process": os.getpid()}])
@@ -58,12 +60,93 @@ def test_a_long_sweep_moves_to_other_processes(monkeypatch):
     assert table["process"][-1] != os.getpid()
 
 
-def test_what_does_not_pickle_runs_on_threads(monkeypatch):
+def test_what_does_not_pickle_runs_here(monkeypatch):
     monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
     lock = threading.Lock()
     assert_follows_theory(
         diagrams.sweep(lambda **point: lock and build(**point), GRID, 90, measure=MEASURES), 90
     )
+
+
+RIG = """
+import dataclasses, functools, threading
+import numpy as np
+LOCK, NAMES, LARGE = threading.Lock(), {"a", "b", "c"}, np.zeros(200_000)
+LEVEL, LATE, TABLE = 0.0, 0.0, {"level": 0.0}
+class Site:
+    level = 0.0
+    def read(self): return self.level
+@dataclasses.dataclass
+class Options:
+    level: float = 0.0
+OPTIONS = Options()
+def hook(): return 0.0
+def preset(level=0.0): return level
+@functools.cache
+def table(): return TABLE
+def level(run):
+    with LOCK:
+        fixed = LEVEL + table()["level"] + Site().read() + OPTIONS.level + hook() + preset() + LARGE[0]
+        return fixed + (LATE if run > 2 else 0) + len(NAMES) - 3
+"""
+
+
+@pytest.fixture(scope="module")
+def rig_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rig")
+    (folder / "sweep_rig.py").write_text(RIG)
+    sys.path.append(str(folder))
+    yield folder
+    sys.path.remove(str(folder))
+
+
+@pytest.fixture
+def rig(rig_folder):
+    yield importlib.import_module("sweep_rig")
+    del sys.modules["sweep_rig"]
+
+
+def levels(read, **options):
+    """The value of read(run) in each of five runs, and whether the last was made in another process."""
+
+    def constant(run):
+        diagram = diagrams.Diagram()
+        diagram.CONSTANT(read(run), name="level")
+        return diagram
+
+    measures = {"level": lambda result: result["level"][-1], "process": lambda result: os.getpid()}
+    table = diagrams.sweep(constant, {"run": range(5)}, 1, measure=measures, **options)
+    return list(table["level"]), table["process"][-1] != os.getpid()
+
+
+def test_workers_see_the_globals_that_were_set_before_the_sweep(rig, monkeypatch):
+    monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
+    monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
+    rig.LEVEL, rig.TABLE["level"], rig.Site.level, rig.OPTIONS.level, rig.LATE = 1, 2, 4, 8, 100
+    rig.hook = lambda: 16
+    assert levels(rig.level) == ([31, 31, 31, 131, 131], True)
+
+
+def test_a_given_executor_gets_them_too_or_is_left_out(rig):
+    def imports_late(run):
+        import sweep_rig
+
+        return sweep_rig.level(run)
+
+    def sets_its_own(run):
+        rig.LEVEL = run
+        return rig.level(run)
+
+    with loky.ProcessPoolExecutor(1) as pool:
+        rig.LEVEL = 3
+        assert levels(imports_late, executor=pool) == ([3] * 5, True)
+        assert levels(sets_its_own, executor=pool) == ([0, 1, 2, 3, 4], True)
+        rig.LEVEL, rig.LARGE[0] = 0, 5
+        with pytest.warns(UserWarning, match="sweep_rig.LARGE differs.*one core"):
+            assert levels(rig.level, executor=pool) == ([5] * 5, False)
+        rig.LARGE[0], rig.preset.__defaults__ = 0, (7,)
+        with pytest.warns(UserWarning, match="sweep_rig.preset differs"):
+            assert levels(rig.level, executor=pool) == ([7] * 5, False)
 
 
 def test_any_executor():

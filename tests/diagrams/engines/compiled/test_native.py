@@ -2,8 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,15 +25,33 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("BDSEEK_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(native, "cores", lambda: 2)
     stepper.stepper_for.cache_clear()
+    native.stop_compilers()
     yield tmp_path / "cache"
+    native.stop_compilers()
     stepper.stepper_for.cache_clear()
+
+
+def finish_builds():
+    for build in native.unfinished_builds():
+        build.wait()
+
+
+def as_c(diagram, duration):
+    """A run that is in C from its first step, after checking it against one that changed over on the way."""
+    first = diagrams.simulate(diagram, duration)
+    finish_builds()
+    second = diagrams.simulate(diagram, duration)
+    for name in first:
+        assert_array_equal(first[name], second[name])
+    return second
 
 
 @needs_compiler
-@pytest.mark.parametrize("compiler", ["", "no-such-compiler", "false"])
+@pytest.mark.parametrize("compiler", ["", "no-such-compiler", "false", 'no-such "compiler'])
 def test_same_bits_with_and_without_a_working_compiler(cache, monkeypatch, compiler):
-    compiled = diagrams.simulate(paper_newton(), 600)
+    compiled = as_c(paper_newton(), 600)
     assert [path.name for path in cache.parent.iterdir()] == ["cache"]
     assert [path.suffix for path in cache.iterdir()] == [".so"]
     monkeypatch.setenv("CC", compiler)
@@ -47,7 +68,7 @@ def test_same_bits_with_clocks_and_limits(cache, monkeypatch, most_operations):
     monkeypatch.setattr(vectorising, "_MOST_OPERATIONS", most_operations)
     plant = diagrams.series(lambda theta: np.cosh(theta - 1).sum() ** 1.5, blocks.Noise(0.01, period=0.05))
     scheme = diagrams.classic(plant, theta0=[0, 0], amplitude=0.1, gain=0.05, bounds=(-1, 0.5))
-    compiled = diagrams.simulate(scheme, 600)
+    compiled = as_c(scheme, 600)
     assert list(cache.iterdir())
     monkeypatch.setenv("CC", "")
     stepper.stepper_for.cache_clear()
@@ -62,6 +83,7 @@ def test_a_short_run_is_not_compiled_and_new_numbers_need_no_new_code(cache):
     assert not cache.exists()
     for mu, omega_r in ((0.1, 0.1), (0.2, 0.05), (0.3, 0.02)):
         diagrams.simulate(paper_newton(mu=mu, omega_r=omega_r, theta0=[2.5, 3 + mu]), 600, dt=1)
+    finish_builds()
     assert len(list(cache.iterdir())) == 1
 
 
@@ -89,3 +111,82 @@ def test_a_large_diagram_takes_the_same_steps_without_inlining(cache, monkeypatc
     monkeypatch.setattr(stepper, "_INLINE_UP_TO", 0)
     stepper.stepper_for.cache_clear()
     assert diagrams.simulate(paper_gradient(), 5)["theta"] == pytest.approx(inlined["theta"], abs=1e-9)
+
+
+@pytest.mark.parametrize("compiler", ["g++", "gcc -fvisibility=hidden", "gcc -Drun_steps=other_name"])
+def test_a_compiler_that_names_functions_its_own_way(cache, monkeypatch, compiler):
+    if not shutil.which(compiler.split()[0]):
+        pytest.skip("needs that compiler")
+    monkeypatch.setenv("CC", compiler)
+    assert as_c(paper_gradient(), 1000).averaged("theta")[-1] == pytest.approx([2, 4], abs=0.02)
+    assert len(list(cache.iterdir())) == 1
+
+
+@pytest.mark.skipif(os.name != "posix", reason="makes executable files")
+@pytest.mark.parametrize(
+    ("name", "command", "options"),
+    [
+        (r"C:\mingw\bin\gcc.exe", "{}", []),
+        (r"C:\Program Files\LLVM\clang.exe", "{} -m64 -w", ["-m64", "-w"]),
+        (r"C:\Program Files\LLVM\clang.exe", '"{}" -m64', ["-m64"]),
+        ("O'Brien cc", "{}", []),
+        ("gcc", '"{}', []),
+        ("gcc", "{} '-DNAME=a b'", ["-DNAME=a b"]),
+    ],
+)
+def test_cc_is_read_as_the_user_meant_it(tmp_path, monkeypatch, name, command, options):
+    (tmp_path / name).touch(mode=0o700)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("CC", command.format(name))
+    assert native.compiler() == [str(tmp_path / name), *options]
+
+
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the state of a process")
+
+
+@pytest.fixture
+def endless_compiler(cache, monkeypatch, tmp_path):
+    """A compiler that starts a program of its own and never ends. The fixture waits for that program's number."""
+    script, note = tmp_path / "endless", tmp_path / "started"
+    script.write_text(f"#!/bin/sh\nsleep 100 &\necho $! > '{note}.new'; mv '{note}.new' '{note}'\nwait\n")
+    script.chmod(0o700)
+    monkeypatch.setenv("CC", str(script))
+    return lambda: soon(note.exists) and int(note.read_text())
+
+
+def soon(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+def has_ended(process):
+    try:
+        return Path(f"/proc/{process}/stat").read_text().split()[2] == "Z"
+    except OSError:
+        return True
+
+
+@needs_linux
+def test_a_run_does_not_wait_for_the_compiler(endless_compiler):
+    assert diagrams.simulate(paper_newton(), 600).complete
+    process = endless_compiler()
+    assert not has_ended(process)
+    native.stop_compilers()
+    assert soon(lambda: has_ended(process))
+
+
+@needs_linux
+@pytest.mark.parametrize("ending", [None, "SIGINT", "SIGKILL"])
+def test_no_compiler_outlives_python(endless_compiler, ending, tmp_path):
+    script = f"import runpy, sys; runpy.run_path({native.__file__!r})['Build']({SOURCE!r}); sys.stdin.read()"
+    (scratch := tmp_path / "scratch").mkdir()
+    environment = {**os.environ, "TMPDIR": str(scratch)}
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, env=environment) as python:
+        process = endless_compiler()
+        assert not has_ended(process)
+        if ending:
+            python.send_signal(getattr(signal, ending))
+    assert soon(lambda: has_ended(process))
+    assert soon(lambda: not list(scratch.iterdir()))
