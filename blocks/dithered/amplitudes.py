@@ -18,7 +18,10 @@ _WAKING_PER_SHRINKING = 10.0
 class DecayingAmplitude(Static):
     """a = smallest + (largest − smallest) exp(−`rate` t).
 
-    A wide probe at first sees past small local optima and noise; a narrow one at the end costs little.
+    A wide probe at first sees past small local optima and noise; a narrow one at the end costs little. In `classic`
+    this is unbiased seeking, in the manner of Yilmaz, Diagne and Krstić: the demodulator is divided by a, so the
+    search keeps its speed while the bias vanishes. That magnifies noise, hence the floor `smallest`. Keep `rate` under
+    the washout's cutoff and the rate of convergence.
 
     Ports: → a (n,), a_rate (n,).
     """

@@ -44,7 +44,9 @@ class Wave(NamedTuple):
 def checked_shape(probe: str) -> str:
     """Return the name of a probe's shape."""
     if not isinstance(probe, str) or probe not in SHAPES:
-        raise ValueError(f"probe={arguments.show(probe)} is unknown; use 'sine', 'square' or 'triangle'")
+        raise ValueError(
+            f"probe={arguments.show(probe)} is unknown; use 'sine', 'square' or 'triangle', or in classic 'stochastic'"
+        )
     return probe
 
 

@@ -15,7 +15,6 @@ from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing.hidden_state import runs_user_code
 from ..engines.audit import impurities
-from ..engines.dead_times import with_rational_delays
 from ..wiring.model import Model
 from . import gain_checks, plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
@@ -24,7 +23,7 @@ from .findings import Finding, Findings
 from .forward_path import ForwardPath, find_washouts
 from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops, may_seek
 from .periodic.floquet import RunawayError
-from .rates import Predictor
+from .rates import Predictor, finite_loop
 
 _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 
@@ -52,14 +51,10 @@ def check(diagram: bdsim.BlockDiagram) -> Findings:
         warnings.warn(f"check does not recognise this diagram. {skipped[0]}", stacklevel=2)
     for number, loop in enumerate(loops):
         # Predicting changes a loop's blocks, so it works on a copy.
-        copy = functools.partial(_copy_of_loop, diagram, number)
+        copy = functools.partial(finite_loop, diagram, number)
         with np.errstate(all="ignore"):
             findings += _thorough(loop, copy, skipped)
     return Findings(sorted(findings, key=lambda finding: not finding.spoils), skipped)
-
-
-def _copy_of_loop(diagram: bdsim.BlockDiagram, number: int) -> Loop:
-    return find_loops(Model(with_rational_delays(diagram)))[number]
 
 
 def spoilers(model: Model) -> list[Finding]:

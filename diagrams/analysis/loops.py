@@ -17,6 +17,7 @@ from ...blocks.bounded.integrators import Integrator
 from ...blocks.core.arguments import Array
 from ...blocks.core.sampled import Sampled
 from ...blocks.dithered.dither import Correlator, DerivativeEstimator
+from ...blocks.dithered.scheduled import HarmonicObserver
 from ...blocks.plants.models import LinearSystem
 from ...blocks.signals.filters import LowPass, Washout
 from ...blocks.signals.leads import Differentiator
@@ -133,8 +134,8 @@ class Loop:
     def compensated_lag(self) -> Array:
         """The lag in radians that the controller expects at each probe."""
         for block in self.controller:  # `tune` changes a block, and not what its scheme declared
-            if isinstance(block, Correlator | PhaseLead) and block.lag.any():
-                return block.lag
+            if isinstance(block, Correlator | PhaseLead | HarmonicObserver) and np.any(block.lag):
+                return np.atleast_1d(block.lag)
         declared = self.model.declared_lag
         return self.probes * self.model.declared_delay + (0.0 if declared is None else declared)
 
@@ -219,7 +220,7 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
 
         return _reach([source for block in blocks for source in beyond(block)], beyond)
 
-    mixers, sources = [], set()
+    mixers, sources = list[Block](), set[Block]()
     # A clocked seeker chooses its own probes, and all its clocked blocks may learn from the cost.
     is_clocked = any(isinstance(block, Sampled) and _probes_at_random(block) for block in ordered)
     for block in ordered:

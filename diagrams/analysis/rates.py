@@ -28,6 +28,7 @@ from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops
 from .periodic.common_period import make_periodic
 from .periodic.floquet import Orbit, UnsettledError, theta_gain
 from .periodic.period_map import PeriodMap
+from .tone_checks import narrow_delays
 
 _FINENESS_FOR_EDGES = 8
 _MOST_STEPS_IN_PYTHON = 200
@@ -42,7 +43,7 @@ def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = 
     optimum  θ*. By default it is the extremum of the plant's steady cost that lies downhill, or for a
              maximum uphill, from the start
     """
-    loops = find_loops(Model(with_rational_delays(diagram)))
+    loops = find_loops(Model(diagram))
     if len(loops) != 1:
         raise ValueError(
             f"diagram has {len(loops)} separate seeking loops; pass one at a time"
@@ -61,7 +62,18 @@ def predicted_rates(diagram: bdsim.BlockDiagram, *, optimum: ArrayLike | None = 
             "cannot predict the rates, because the loop probes at random, and so has no periodic orbit; "
             "simulate it, and measure with settling_time"
         )
-    return Predictor(loop).predict(optimum)
+    return Predictor(finite_loop(diagram, 0)).predict(optimum)
+
+
+def finite_loop(diagram: bdsim.BlockDiagram, number: int) -> Loop:
+    """Return a new copy of a diagram's loop, in which a `Delay` stands for each `DeadTime`."""
+    rational = with_rational_delays(diagram)
+    loop = find_loops(Model(rational))[number]
+    if rational is not diagram and any(narrow_delays(loop)):
+        raise ValueError(
+            "a dead time is too many periods of the probes long to predict with; simulate the loop"
+        )
+    return loop
 
 
 class Predictor:

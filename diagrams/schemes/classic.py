@@ -4,14 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
+import bdsim
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...blocks.core import arguments
 from ...blocks.dithered.dither import Descent, GradientEstimator
 from ..wiring.diagram import Diagram
-from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
-from .loop import Cutoff, add_washout, around, declare_lag, gradient_source, scheme
+from .dithered import Amplitude, DitheredLoop, Randomness, Smoothing, numbers_of
+from .loop import (
+    Cutoff,
+    add_washout,
+    around,
+    declare_delay,
+    declare_lag,
+    gradient_source,
+    probing_frequencies,
+    scheme,
+)
 
 
 @scheme
@@ -29,9 +39,11 @@ def classic(
     demodulation_amplitude: ArrayLike | None = None,
     demodulation_phase: ArrayLike | None = None,
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     lag: ArrayLike | None = None,
     probe: str = "sine",
+    seed: int = 0,
     pairs: bool = False,
     hold: ArrayLike | None = None,
     reset: ArrayLike | None = None,
@@ -49,14 +61,17 @@ def classic(
     lowpass    cutoff in rad/s of a low-pass filter on Ĝ, "period" for its mean over one common period, or None
     demodulation_amplitude, demodulation_phase   take the place of 2/a and of `phase` in Ĝ
     bounds     (low, high), which θ never leaves: θ̂ starts and stays one amplitude inside. Adds "bound_active"
-    delay      the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
-    probe      "sine", "square" or "triangle", each of peak a
+    delay      the plant's dead time and `time_constant` its lag, in seconds, and `lag` any further phase lag in
+               radians at each ωᵢ; all are compensated
+    probe      "sine", "square" or "triangle", each of peak a. Or "stochastic": a `RandomProbe`, which `seed` fixes and
+               no disturbance can lock onto; `omega` is then its bandwidth
     pairs      probe two parameters at each frequency, a quarter period apart; `omega` then has one entry a pair
     hold       (start, stop) in seconds, or a list of such spans, in which θ̂ stands still
     reset      spans in which θ̂ returns to `theta0`, at most as fast as the probe moves
 
     Signals: theta, theta_hat, theta_rate, J.
     """
+    is_random = isinstance(probe, str) and probe == "stochastic"
     diagram, n = around(
         plant,
         "classic",
@@ -65,20 +80,49 @@ def classic(
         amplitude=numbers_of(amplitude),
         gain=gain,
     )
-    source = gradient_source(omega, n, dt, pairs=pairs, phase=phase)
-    if demodulation_phase is not None:
-        behind = arguments.vector("phase", phase, n) - arguments.vector(
-            "demodulation_phase", demodulation_phase, n
+    if is_random:
+        _refuse_for_a_random_probe(
+            phase=phase,
+            demodulation_amplitude=demodulation_amplitude,
+            demodulation_phase=demodulation_phase,
+            delay=delay,
+            lag=lag,
+            pairs=pairs,
+            lowpass=isinstance(lowpass, str) and lowpass == "period",
         )
-        lag = behind + arguments.vector("lag", 0.0 if lag is None else lag, n)
-    lag = declare_lag(diagram, source.omega, delay, lag)
-    cost = add_washout(diagram, washout, source.omega)
-    loop = DitheredLoop(diagram, source, theta0, amplitude, bounds, probe)
-    estimator = GradientEstimator(
-        source.omega, loop.amplitude, lag=lag, probe=probe, demodulation_amplitude=demodulation_amplitude
-    )
-    loop.add_estimator("demodulator", estimator, cost)
+        if omega is None:
+            omega = probing_frequencies(None, 1, dt, hessian=False, time_constant=time_constant)[0]
+        omega = arguments.vector("omega", omega, n, positive=True)
+        declare_delay(diagram, omega, 0.0, time_constant)
+        cost = add_washout(diagram, washout, omega)
+        loop = DitheredLoop(diagram, Randomness(omega, seed), theta0, amplitude, bounds)
+        diagram.add("demodulator", bdsim.blocks.Prod("**"))
+        diagram.connect(cost, "demodulator.0")
+        diagram.connect("probe.M", "demodulator.1")
+    else:
+        source = gradient_source(omega, n, dt, pairs=pairs, time_constant=time_constant, phase=phase)
+        if demodulation_phase is not None:
+            behind = arguments.vector("phase", phase, n) - arguments.vector(
+                "demodulation_phase", demodulation_phase, n
+            )
+            lag = behind + arguments.vector("lag", 0.0 if lag is None else lag, n)
+        lag = declare_lag(diagram, source.omega, delay, lag, time_constant)
+        cost = add_washout(diagram, washout, source.omega)
+        loop = DitheredLoop(diagram, source, theta0, amplitude, bounds, probe)
+        estimator = GradientEstimator(
+            source.omega, loop.amplitude, lag=lag, probe=probe, demodulation_amplitude=demodulation_amplitude
+        )
+        loop.add_estimator("demodulator", estimator, cost)
     diagram.add("gain", Descent(arguments.vector("gain", gain, n), goal=goal))
     diagram.connect(loop.add_lowpass("lowpass", "demodulator", lowpass, np.zeros(n)), "gain")
     loop.close(hold, reset)
     return diagram
+
+
+def _refuse_for_a_random_probe(**settings: Any) -> None:
+    for name, value in settings.items():
+        if np.any(value):
+            raise ValueError(
+                f"this {name} does not suit probe='stochastic', which has no phase and no period; leave it out. "
+                "For a late plant, keep 1 / omega well above its delay"
+            )

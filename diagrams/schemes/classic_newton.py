@@ -30,6 +30,7 @@ def classic_newton(
     lowpass: Smoothing = "auto",
     goal: str = "min",
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     lag: ArrayLike | None = None,
     hold: ArrayLike | None = None,
@@ -51,10 +52,10 @@ def classic_newton(
     diagram, n = around(
         plant, "classic_newton", theta0=theta0, omega=omega, amplitude=numbers_of(amplitude), gain=gain
     )
-    omega = probing_frequencies(omega, n, dt, hessian=True)
+    omega = probing_frequencies(omega, n, dt, hessian=True, time_constant=time_constant)
     arguments.goal_sign(goal)
     gamma0 = arguments.inverse_hessian(gamma0, n, goal)
-    lag = declare_lag(diagram, omega, delay, lag)
+    lag = declare_lag(diagram, omega, delay, lag, time_constant)
     cost = add_washout(diagram, washout, omega, gap_share=0.05)
     loop = DitheredLoop(diagram, SinusoidalSource(omega), theta0, amplitude, bounds)
     loop.add_estimator("demodulator", GradientEstimator(omega, loop.amplitude, lag=lag), cost)

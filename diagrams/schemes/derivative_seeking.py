@@ -28,6 +28,7 @@ def derivative_seeking(
     lowpass: Smoothing = None,
     goal: str = "min",
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     lag: ArrayLike | None = None,
     hold: ArrayLike | None = None,
@@ -50,8 +51,8 @@ def derivative_seeking(
     order = arguments.whole_number("order", order, least=0, most=HIGHEST_DERIVATIVE - 1)
     # The harmonic that is demodulated needs its samples too.
     step = None if dt is None else arguments.number("dt", dt, positive=True) * max((order + 1) / 2, 1)
-    omega = probing_frequencies(omega, n, step, hessian=True)
-    lag = declare_lag(diagram, omega, delay, lag)
+    omega = probing_frequencies(omega, n, step, hessian=True, time_constant=time_constant)
+    lag = declare_lag(diagram, omega, delay, lag, time_constant)
     cost = add_washout(diagram, washout, omega)
     loop = DitheredLoop(diagram, SinusoidalSource(omega), theta0, amplitude, bounds)
     loop.add_estimator("demodulator", DerivativeEstimator(order + 1, loop.amplitude, lag=lag), cost)

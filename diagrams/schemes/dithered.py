@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import bdsim
 import numpy as np
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import Array
 from ...blocks.core.base import Part
 from ...blocks.core.naming import in_order
 from ...blocks.dithered.dither import Dither
+from ...blocks.dithered.random_probe import RandomProbe
 from ...blocks.dithered.rate_guard import RateGuard
 from ...blocks.signals.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
 from ...blocks.signals.filters import LowPass
@@ -25,6 +27,13 @@ from .loop import add_hold, add_reset
 
 Amplitude = ArrayLike | Part
 Smoothing = float | Literal["auto", "period"] | None
+
+
+class Randomness(NamedTuple):
+    """What a random probe has in the place of a source."""
+
+    omega: Array
+    seed: int
 
 
 def numbers_of(amplitude: Amplitude) -> ArrayLike | None:
@@ -40,29 +49,40 @@ class DitheredLoop:
     def __init__(
         self,
         diagram: Diagram,
-        source: SinusoidalSource,
+        source: SinusoidalSource | Randomness,
         theta0: ArrayLike,
         amplitude: Amplitude,
         bounds: Any,
         probe: str = "sine",
     ) -> None:
+        """`amplitude` may also be a block that is in the diagram already, and that the scheme wires itself."""
         self.diagram, self.omega, self.bounds = diagram, source.omega, bounds
         self.n = n = len(source.omega)
         self.slowest_ripple = np.diff(np.unique(self.omega), prepend=0.0).min()
-        diagram.add("source", source)
-        self.amplitude = numbers_of(amplitude)
-        if self.amplitude is None:
-            self.largest = diagram.add("amplitude", _sized(amplitude, n)).largest
+        if isinstance(source, Randomness):  # its spectrum reaches down to zero
+            self.slowest_ripple = self.omega.min() / 5
         else:
+            diagram.add("source", source)
+        self.amplitude = numbers_of(amplitude)
+        self._varier = "amplitude"
+        if self.amplitude is not None:
             self.largest = arguments.vector("amplitude", amplitude, n, positive=True)
+        else:
+            block: Any = amplitude
+            if block not in diagram.blocklist:
+                block = diagram.add("amplitude", _sized(amplitude, n))
+            self._varier, self.largest = block.name, block.largest
         start = arguments.vector("theta0", theta0, n)
         arguments.bounds(bounds, start)
         diagram.add(
             "integrator",
             Integrator(np.clip(start, *inner_bounds(bounds, self.largest, "lower the amplitude"))),
         )
-        diagram.add("probe", Dither(self.omega, self.amplitude, probe=probe))
-        diagram.connect("source", "probe.angle")
+        if isinstance(source, Randomness):
+            diagram.add("probe", RandomProbe(self.omega, self.amplitude, seed=source.seed))
+        else:
+            diagram.add("probe", Dither(self.omega, self.amplitude, probe=probe))
+            diagram.connect("source", "probe.angle")
         self._feed_amplitude("probe")
 
     def add_estimator(self, name: str, estimator: Part, cost: str) -> None:
@@ -85,15 +105,13 @@ class DitheredLoop:
         self.diagram.connect(after, name)
         return name
 
-    def close(self, hold: ArrayLike | None, reset: ArrayLike | None = None) -> None:
-        """Lead the output of the block "gain" to the plant, and name the signals."""
+    def close(self, hold: ArrayLike | None, reset: ArrayLike | None = None, *, rate: str = "gain") -> None:
+        """Lead the output of the block `rate` to the plant, and name the signals."""
         diagram = self.diagram
-        rate = add_reset(
-            diagram, add_hold(diagram, "gain", hold), reset, self.largest * self.omega, self.omega
-        )
+        rate = add_reset(diagram, add_hold(diagram, rate, hold), reset, self.largest * self.omega, self.omega)
         rate = self._add_guard(rate)
         diagram.connect(rate, "integrator")
-        if self.amplitude is None and diagram["amplitude"].nin:
+        if "amplitude" in diagram.blocknames and diagram["amplitude"].nin:
             diagram.connect(rate, "amplitude")
         for name, estimate, probe in (("sum", "integrator", "probe.S"), ("speed", rate, "probe.S_rate")):
             diagram.add(name, bdsim.blocks.Sum("++"))
@@ -126,7 +144,7 @@ class DitheredLoop:
     def _feed_amplitude(self, name: str) -> None:
         for port in ("a", "a_rate"):
             if port in self.diagram[name].inputs:
-                self.diagram.connect(f"amplitude.{port}", f"{name}.{port}")
+                self.diagram.connect(f"{self._varier}.{port}", f"{name}.{port}")
 
     def _one_period_average(self, lowpass: str, start: ArrayLike) -> MovingAverage:
         if lowpass != "period":

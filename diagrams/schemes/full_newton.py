@@ -13,7 +13,7 @@ from ...blocks.newton.newton_step import NewtonStep, ProbeDirections, SteeredPro
 from ...blocks.newton.observer import QuadraticObserver
 from ...blocks.newton.safe_riccati import SafeRiccatiFilter
 from ..wiring.diagram import Diagram
-from .loop import around, label_theta, scheme
+from .loop import around, cost_block, declare_delay, label_theta, scheme
 from .newton_design import default_gamma0, design_full_newton
 
 
@@ -29,6 +29,7 @@ def full_newton(
     gamma0: ArrayLike | None = None,
     goal: str = "min",
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     dt: float | None = None,
 ) -> Diagram:
@@ -40,11 +41,11 @@ def full_newton(
     max_rate  the bound on |θ̇ᵢ|, which always holds. It also tells the scheme the units of each parameter
     rate      the rate of convergence ρ, per second
     ripple    the largest amplitude of the probe in θᵢ. Use as much as you can accept if J is noisy
-    omega     probing frequencies in rad/s. By default the slowest is 1000 × rate, or what `ripple`, `delay`
-              and the sample time `dt` call for
+    omega     probing frequencies in rad/s. By default the slowest is 1000 × rate, or what `ripple`, `delay`,
+              `time_constant` and the sample time `dt` call for
     gamma0    Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
-    bounds    (low, high), which θ never leaves. Adds the signal "bound_active"
-    delay     the plant's delay in seconds, which is then compensated
+    bounds    (low, high), which θ never leaves. The probe is at most 2% of high − low. Adds "bound_active"
+    delay     the plant's dead time and `time_constant` its lag, in seconds; both are compensated
 
     Signals: theta, theta_rate, J, gamma, and theta_hat, which is θ without the probe.
     """
@@ -63,9 +64,11 @@ def full_newton(
         omega=None if omega is None else arguments.frequencies(omega, n),
         width=high - low,
         delay=delay,
+        time_constant=arguments.number("time_constant", time_constant, nonnegative=True),
         dt=None if dt is None else arguments.number("dt", dt, positive=True),
     )
 
+    delay = declare_delay(diagram, design.omega, delay, time_constant)
     diagram.add("source", SinusoidalSource(design.omega))
     diagram.add(
         "hessian", QuadraticObserver(design.omega, theta0, design.omega_g, design.omega_H, delay=delay)
@@ -75,7 +78,8 @@ def full_newton(
     diagram.add("step", NewtonStep(rate, design.omega, bounds=bounds))
     diagram.add("demodulator", SteeredProbe(design.omega, max_rate))
     diagram.add("integrator", Integrator(theta0, bounds=bounds))
-    diagram.chain("demodulator", "integrator", "plant", "hessian.J", "riccati", "directions.gamma")
+    diagram.chain("demodulator", "integrator", "plant")
+    diagram.chain(cost_block(diagram), "hessian.J", "riccati", "directions.gamma")
     diagram.connect("source", "demodulator.angle", "hessian.angle")
     diagram.connect("integrator", "hessian.theta")
     diagram.connect("hessian.H", "step.H")
@@ -88,7 +92,6 @@ def full_newton(
     if bounds is not None:
         diagram.connect("hessian.theta_hat", "step.theta_hat")
         diagram.label("bound_active", "step.bound_active")
-    diagram.declared_delay = delay
     label_theta(diagram)
     diagram.label("theta_hat", "hessian.theta_hat")
     diagram.label("gamma", "riccati")

@@ -35,6 +35,7 @@ def gradient(
     goal: str = "min",
     washout: Cutoff = None,
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     lag: ArrayLike | None = None,
     probe: str = "sine",
@@ -51,7 +52,8 @@ def gradient(
     omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     washout  cutoff in rad/s of a high-pass filter on J; None is the scheme as published
     bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"
-    delay    the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
+    delay    the plant's dead time and `time_constant` its lag, in seconds, and `lag` any further phase lag in
+             radians at each ωᵢ; all are compensated
     probe    the shape of θ̇: "sine", "square" or "triangle"
     pairs    probe two parameters at each frequency, a quarter period apart; `omega` then has one entry a pair
     hold     (start, stop) in seconds, or a list of such spans, in which the search pauses and the probe goes on
@@ -59,8 +61,8 @@ def gradient(
     """
     diagram, n = around(plant, "gradient", theta0=theta0, omega=None if pairs else omega, alpha=alpha, mu=mu)
     theta0, mu = arguments.vector("theta0", theta0, n), arguments.vector("mu", mu, n)
-    source = gradient_source(omega, n, dt, pairs=pairs)
-    lag = declare_lag(diagram, source.omega, delay, lag)
+    source = gradient_source(omega, n, dt, pairs=pairs, time_constant=time_constant)
+    lag = declare_lag(diagram, source.omega, delay, lag, time_constant)
     cost = add_washout(diagram, washout, source.omega)
     cost = add_lead(diagram, add_hold(diagram, cost, hold), source.omega, lag)
     diagram.add("source", source)

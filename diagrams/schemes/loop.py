@@ -17,6 +17,7 @@ from ...blocks.core.arguments import Array
 from ...blocks.core.naming import by_position, in_order, names_of, naming
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.filters import Washout
+from ...blocks.signals.leads import Lead
 from ...blocks.signals.switches import Hold, Reset, checked_spans
 from ..probing.frequencies import plan_frequencies, smallest_gap
 from ..wiring.diagram import Diagram, as_block
@@ -24,6 +25,9 @@ from ..wiring.refit import SCHEMES, Refit
 
 P = ParamSpec("P")
 Cutoff = float | Literal["auto"] | None
+
+# Radians that a `Lead` leaves at the fastest probe. Lower is more exact, and magnifies fast noise more.
+_REMAINING_LAG = 0.15
 
 
 def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
@@ -75,9 +79,16 @@ def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
     return diagram, arguments.parameter_count(**per_parameter)
 
 
-def probing_frequencies(omega: ArrayLike | None, n: int, dt: float | None, *, hessian: bool) -> Array:
-    """Return the user's frequencies, checked, or else a planned set."""
-    return plan_frequencies(n, dt=dt, hessian=hessian) if omega is None else arguments.frequencies(omega, n)
+def probing_frequencies(
+    omega: ArrayLike | None, n: int, dt: float | None, *, hessian: bool, time_constant: float = 0.0
+) -> Array:
+    """Return the user's frequencies, checked, or else a planned set that the plant's lag lets through."""
+    if omega is not None:
+        return arguments.frequencies(omega, n)
+    planned = plan_frequencies(n, dt=dt, hessian=hessian)
+    return planned / max(
+        planned.max() * arguments.number("time_constant", time_constant, nonnegative=True), 1.0
+    )
 
 
 def add_washout(diagram: Diagram, washout: Cutoff, omega: Array, *, gap_share: float | None = None) -> str:
@@ -87,13 +98,13 @@ def add_washout(diagram: Diagram, washout: Cutoff, omega: Array, *, gap_share: f
     smallest gap between tones, unless they collide.
     """
     if washout is None:
-        return "plant"
+        return cost_block(diagram)
     is_auto = isinstance(washout, str) and washout == "auto"
     cutoff = omega.min() / 20 if is_auto else arguments.number("washout", washout, positive=True)
     if is_auto and gap_share and (gap := smallest_gap(omega)) > 1e-6 * omega.min():
         cutoff = min(cutoff, gap * gap_share)
     diagram.add("washout", Washout(cutoff))
-    diagram.connect("plant", "washout")
+    diagram.connect(cost_block(diagram), "washout")
     return "washout"
 
 
@@ -104,7 +115,13 @@ def label_theta(diagram: Diagram) -> None:
 
 
 def gradient_source(
-    omega: ArrayLike | None, n: int, dt: float | None, *, pairs: bool, phase: ArrayLike = 0.0
+    omega: ArrayLike | None,
+    n: int,
+    dt: float | None,
+    *,
+    pairs: bool,
+    phase: ArrayLike = 0.0,
+    time_constant: float = 0.0,
 ) -> SinusoidalSource:
     """Return the source of a gradient scheme. In `pairs`, a sine and a cosine share each frequency."""
     phase = arguments.vector("phase", phase, n)
@@ -113,20 +130,47 @@ def gradient_source(
             f"pairs={arguments.show(pairs)} is not True or False; neighbouring parameters pair up"
         )
     if not pairs:
-        return SinusoidalSource(probing_frequencies(omega, n, dt, hessian=False), phase)
+        return SinusoidalSource(
+            probing_frequencies(omega, n, dt, hessian=False, time_constant=time_constant), phase
+        )
     count = (n + 1) // 2
     if omega is not None and len(arguments.vector("omega", omega)) != count:
         raise ValueError(
             f"omega={arguments.show(omega)} does not suit pairs=True; give {count} frequencies for {n} parameters"
         )
-    shared = np.repeat(probing_frequencies(omega, count, dt, hessian=False), 2)[:n]
+    shared = np.repeat(probing_frequencies(omega, count, dt, hessian=False, time_constant=time_constant), 2)[
+        :n
+    ]
     return SinusoidalSource(shared, phase + np.arange(n) % 2 * np.pi / 2)
 
 
-def declare_lag(diagram: Diagram, omega: Array, delay: float, lag: ArrayLike | None) -> Array:
+def declare_delay(diagram: Diagram, omega: Array, delay: float, time_constant: float) -> float:
+    """Undo most of the plant's time constant with a `Lead`. Record and return the delay that is left to compensate."""
+    time_constant = arguments.number("time_constant", time_constant, nonnegative=True)
+    remainder = min(_REMAINING_LAG / float(omega.max()), time_constant)
+    if remainder < time_constant:
+        diagram.add("unlag", Lead(time_constant, remainder))
+        diagram.connect("plant", "unlag")
+    diagram.declared_delay = arguments.number("delay", delay, nonnegative=True) + remainder
+    return diagram.declared_delay
+
+
+def cost_block(diagram: Diagram) -> str:
+    """Return the block that gives the cost once the plant's time constant is undone."""
+    return "unlag" if "unlag" in diagram.blocknames else "plant"
+
+
+def declare_lag(
+    diagram: Diagram, omega: Array, delay: float, lag: ArrayLike | None, time_constant: float
+) -> Array:
     """Record what the scheme compensates, for `check`. Return the whole phase lag at each probing frequency."""
-    diagram.declared_delay = arguments.number("delay", delay, nonnegative=True)
+    declare_delay(diagram, omega, delay, time_constant)
     diagram.declared_lag = None if lag is None else arguments.vector("lag", lag, len(omega))
+    if diagram.declared_lag is not None and (most := np.abs(diagram.declared_lag).max()) > 2 * np.pi:
+        arguments.warn(
+            f"lag is in radians, so {most:g} is {most / (2 * np.pi):.2g} turns of the probe; if you mean seconds, "
+            f"pass time_constant={most:g} for a slow plant or delay={most:g} for a late one"
+        )
     return omega * diagram.declared_delay + (0.0 if diagram.declared_lag is None else diagram.declared_lag)
 
 

@@ -30,6 +30,7 @@ def newton(
     washout: Cutoff = "auto",
     goal: str = "min",
     bounds: Any = None,
+    time_constant: float = 0.0,
     delay: float = 0.0,
     lag: ArrayLike | None = None,
     hold: ArrayLike | None = None,
@@ -46,14 +47,15 @@ def newton(
     washout  cutoff in rad/s of the high-pass filter on J, by default slow beside the probes and their beats.
              None is the scheme as published, whose Hessian estimate is right only if the extremum costs zero
     bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"
-    delay    the plant's delay in seconds, and `lag` its further phase lag in radians at each ωᵢ; both are compensated
+    delay    the plant's dead time and `time_constant` its lag, in seconds, and `lag` any further phase lag in
+             radians at each ωᵢ; all are compensated
     hold     (start, stop) in seconds, or a list of such spans, in which the search pauses and Γ goes on learning
     """
     diagram, n = around(plant, "newton", theta0=theta0, omega=omega, alpha=alpha, mu=mu)
-    omega = probing_frequencies(omega, n, dt, hessian=True)
+    omega = probing_frequencies(omega, n, dt, hessian=True, time_constant=time_constant)
     arguments.goal_sign(goal)
+    lag = declare_lag(diagram, omega, delay, lag, time_constant)
     cost = add_washout(diagram, washout, omega, gap_share=0.1)
-    lag = declare_lag(diagram, omega, delay, lag)
     # At a bound the gradient stays large, and the washout's own phase lead would turn it into a bias of Ĥ.
     early = (
         np.arctan(diagram["washout"].cutoff / omega) if bounds is not None and washout is not None else 0.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...blocks.core.arguments import Array, show
+from ...blocks.core.arguments import Array, show, warn, which
 from ..probing.frequencies import SAMPLES_PER_PERIOD, plan_frequencies
 from ..probing.tones import smallest_gap, tone_collisions
 
@@ -20,6 +20,8 @@ SLOWEST_PROBE_AT_MOST = 10_000.0
 COMFORTABLE_GAP = 80.0
 # Lower accepts a faster rate for a given sample time, closer to instability.
 LEAST_GAP = 8.0
+# Lower keeps the probes nearer to a slow plant's bandwidth, and the estimates less well apart.
+GAP_FOR_A_SLOW_PLANT = 16.0
 
 # In units of 1 / rate. Higher accepts a later plant, with less margin for an error in the delay.
 LONGEST_DELAY = 0.1
@@ -48,6 +50,7 @@ def design_full_newton(
     omega: Array | None,
     width: Array,
     delay: float,
+    time_constant: float,
     dt: float | None,
 ) -> NewtonDesign:
     """Choose what the user left open, or say which wish cannot be met. `width` is the room between the bounds."""
@@ -62,13 +65,13 @@ def design_full_newton(
         slowest = SLOWEST_PROBE * rate * (2 if np.isfinite(width).any() else 1)
         if ripple is not None:
             slowest = min(float(np.max(speed / ripple)), SLOWEST_PROBE_AT_MOST * rate)
-        omega = _planned(len(speed), slowest, rate, delay, dt)
+        omega = _planned(len(speed), slowest, rate, delay, time_constant, dt)
     else:
         _check_given(omega, rate, dt)
     if ripple is not None:
         _check_ripple(ripple, omega, max_rate)
         speed = np.minimum(speed, ripple * omega.min())
-    speed = np.minimum(speed, width / RIPPLES_BETWEEN_BOUNDS * omega.min())
+    speed = _within_bounds(speed, width, omega.min(), ripple)
 
     gap = smallest_gap(omega, dt=dt)
     omega_H = min(0.2 * gap, 30 * rate)
@@ -77,6 +80,24 @@ def design_full_newton(
     if delay:
         omega_r = min(omega_r, 0.2 / delay)
     return NewtonDesign(omega, speed, min(0.48 * gap, 100 * rate), omega_H, omega_r)
+
+
+def _within_bounds(speed: Array, width: Array, slowest: float, ripple: Array | None) -> Array:
+    """Return the probing speed that the room between the bounds allows, and say so if that is less than was asked."""
+    widest = width / RIPPLES_BETWEEN_BOUNDS
+    allowed = np.minimum(speed, widest * slowest)
+    if (is_cut := allowed < 0.9 * speed).any():
+        top_speed = f"θ moves at {show(_rounded(2 * allowed))} at most, under max_rate (max_step in minimize)"
+        warn(
+            f"the bounds cap the probe{which(is_cut)} at {1 / RIPPLES_BETWEEN_BOUNDS:.0%} of high − low, "
+            f"{show(_rounded(widest))}{'' if ripple is None else f', under ripple={show(ripple)}'}, so {top_speed}; "
+            "ask for no more than that, widen the bounds, or use adaptive_newton"
+        )
+    return allowed
+
+
+def _rounded(values: Array) -> list[float]:
+    return [float(f"{value:.3g}") for value in values]
 
 
 def default_gamma0(max_rate: Array) -> Array:
@@ -99,13 +120,18 @@ def _widest_gap(n: int, dt: float) -> float:
     return float(2 * math.pi / (SAMPLES_PER_PERIOD * dt * _multiples(n)[-1]))
 
 
-def _planned(n: int, slowest: float, rate: float, delay: float, dt: float | None) -> Array:
+def _planned(
+    n: int, slowest: float, rate: float, delay: float, time_constant: float, dt: float | None
+) -> Array:
     multiples = _multiples(n)
     gap = slowest / multiples[0]
     if delay:
         # With half a turn of delay at most, an error of 10% in it is harmless.
         gap = min(gap, math.pi / (delay * multiples[-1]))
     gap = max(gap, COMFORTABLE_GAP * rate)
+    if time_constant:
+        # A probe beyond the plant's bandwidth comes back weak, and undoing that magnifies noise.
+        gap = min(gap, max(1 / (time_constant * multiples[-1]), GAP_FOR_A_SLOW_PLANT * rate))
     if dt is not None:
         gap = min(gap, _widest_gap(n, dt))
         if gap < LEAST_GAP * rate:

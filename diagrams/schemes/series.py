@@ -6,7 +6,6 @@ from typing import Any
 
 import bdsim
 
-from ...blocks.plants.models import LinearSystem, is_linear_system
 from ..wiring.cutting import unused_name
 from ..wiring.diagram import Diagram, as_block
 
@@ -22,7 +21,7 @@ def series(*parts: Any) -> Diagram:
     plant = Diagram("series")
     plant.add("input", bdsim.blocks.InPort(1, onames=["theta"]))
     for position, part in enumerate(parts, 1):
-        block = LinearSystem(part) if is_linear_system(part) else as_block(part)
+        block = as_block(part)
         if block.nin != 1 or block.nout < 1:
             raise ValueError(
                 f"part {position} of the series has {block.nin} inputs and {block.nout} outputs; it needs one input "
