@@ -213,7 +213,9 @@ def agrees(block: Block, method: str, point: Point, traced: Array, own: Any) -> 
         if (gap <= allowed).all():
             return True
         with contextlib.suppress(Exception):
-            shaken = Point(*(_shaken(part, attempt, random) for part in point))
+            share = 1e-11 if attempt < 6 else 1e-8  # a large constant in the code swallows the smaller
+            u, x = (_shaken(part, share, attempt, random) for part in point[1:])
+            shaken = Point(_shaken(point.t, 1e-11, attempt, random), u, x)
             allowed = np.fmax(allowed, 10 * np.abs(numbers(call(block, method, shaken)) - own))
     return bool((gap <= allowed).all())
 
@@ -222,11 +224,11 @@ def _largest(values: Array) -> float:
     return float(np.max(np.abs(values), initial=0.0, where=np.isfinite(values)))
 
 
-def _shaken(value: Any, attempt: int, random: np.random.Generator) -> Any:
+def _shaken(value: Any, share: float, attempt: int, random: np.random.Generator) -> Any:
     """Return a signal changed in its last digits: all up, then all down, then at random."""
     if isinstance(value, list):
-        return [_shaken(item, attempt, random) for item in value]
+        return [_shaken(item, share, attempt, random) for item in value]
     if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
         direction = (-1) ** attempt if attempt < 2 else random.uniform(-1, 1, np.shape(value))
-        return value * (1 + 1e-11 * direction)
+        return value * (1 + share * direction)
     return value

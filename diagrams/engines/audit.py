@@ -61,7 +61,11 @@ def along_run(trace: Any, visits: Visits) -> dict[str, str]:
     if not rows:
         return {}
     pair = _Comparison(trace.model, trace.tape, trace._results, trace.calls)
-    impure = {block for block, reason in trace.reasons.items() if reason in (HIDDEN_STATE, RANDOM)}
+    impure = {
+        block
+        for block, why in trace.reasons.items()
+        if why in (HIDDEN_STATE, RANDOM) or hasattr(block, "impurity")
+    }
     with pair.watching():
         found = (
             pair.difference(pair.users, pair.reached(rows, impure), _Judge.VALUES_AND_ERRORS)

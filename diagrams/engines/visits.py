@@ -38,7 +38,7 @@ class Visits:
         if not len(t):
             return
         count = int(t.searchsorted(t[-1])) + 1
-        self._last = [row(-1)]
+        self._last = [row(len(t) - 1)]
         most = min(_MOST_POINTS, max(4, _MOST_VALUES // len(self._last[0]))) if self.is_thorough else 4
         while (self._count + count) // self._stride > most:
             self._kept, self._stride = self._kept[1::2], 2 * self._stride
