@@ -10,10 +10,13 @@ from .core.base import Dynamic, Static
 from .core.sampled import Sampled
 from .dithered.amplitudes import AdaptiveAmplitude, DecayingAmplitude
 from .dithered.dither import DerivativeEstimator, Descent, Dither, DitherHessianEstimator, GradientEstimator
+from .dithered.random_probe import RandomProbe
 from .dithered.rate_guard import RateGuard
+from .dithered.scheduled import HarmonicObserver, ScheduledStep
 from .newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
 from .newton.observer import QuadraticObserver
 from .newton.safe_riccati import SafeRiccatiFilter
+from .plants.fmu import FMU
 from .plants.lookup import LookupTable
 from .plants.maps import QuadraticMap, StaticMap, TimeVaryingMap
 from .plants.measurement import Disturbance, Noise, Quantiser
@@ -22,10 +25,12 @@ from .plants.recorded import Recorded
 from .signals.dead_time import DeadTime
 from .signals.delays import Delay, MovingAverage
 from .signals.filters import LowPass, Washout
+from .signals.leads import Differentiator, Lead
 from .signals.limits import Saturation
 from .signals.switches import Hold, Reset
 
 __all__ = [
+    "FMU",
     "AdaptiveAmplitude",
     "DeadTime",
     "DecayingAmplitude",
@@ -33,15 +38,18 @@ __all__ = [
     "Demodulator",
     "DerivativeEstimator",
     "Descent",
+    "Differentiator",
     "Disturbance",
     "Dither",
     "DitherHessianEstimator",
     "Dynamic",
     "GradientEstimator",
+    "HarmonicObserver",
     "HessianEstimator",
     "Hold",
     "Integrator",
     "LaggedPhase",
+    "Lead",
     "LinearSystem",
     "LookupTable",
     "LowPass",
@@ -56,6 +64,7 @@ __all__ = [
     "QuadraticMap",
     "QuadraticObserver",
     "Quantiser",
+    "RandomProbe",
     "RateGuard",
     "Recorded",
     "Reset",
@@ -63,6 +72,7 @@ __all__ = [
     "SafeRiccatiFilter",
     "Sampled",
     "Saturation",
+    "ScheduledStep",
     "SinusoidalSource",
     "Static",
     "StaticMap",

@@ -2,6 +2,8 @@
 
 from .analysis.checks import check
 from .analysis.findings import Finding
+from .analysis.linear.linearization import linearize
+from .analysis.linear.state_space import Linearization
 from .analysis.rates import predicted_rates
 from .drawing.graph import to_graph
 from .drawing.render import render
@@ -16,6 +18,7 @@ from .results.measures import final_error, ripple, settling_time
 from .results.plots import plot
 from .results.result import Result
 from .results.table import SweepTable
+from .runs.report.page import report
 from .runs.simulation import simulate
 from .runs.sweeps import sweep
 from .schemes.classic import classic
@@ -24,14 +27,18 @@ from .schemes.derivative_seeking import derivative_seeking
 from .schemes.full_newton import full_newton
 from .schemes.gradient import gradient
 from .schemes.newton import newton
+from .schemes.proportional_integral import proportional_integral
+from .schemes.scheduled_newton import scheduled_newton
 from .schemes.series import series
 from .wiring.diagram import Diagram, subsystem
 from .wiring.editing import insert, swap, tune
+from .wiring.saving.diagram_file import load, save
 
 __all__ = [
     "Controller",
     "Diagram",
     "Finding",
+    "Linearization",
     "Result",
     "SimulationError",
     "SweepTable",
@@ -45,14 +52,20 @@ __all__ = [
     "full_newton",
     "gradient",
     "insert",
+    "linearize",
+    "load",
     "minimize",
     "newton",
     "plan_frequencies",
     "plot",
     "predicted_rates",
+    "proportional_integral",
     "render",
+    "report",
     "ripple",
     "sampled",
+    "save",
+    "scheduled_newton",
     "series",
     "settling_time",
     "simulate",

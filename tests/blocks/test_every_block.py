@@ -20,14 +20,17 @@ SAMPLES = {
     "Demodulator": lambda: blocks.Demodulator(OMEGA, 0.1, probe="square"),
     "DerivativeEstimator": lambda: blocks.DerivativeEstimator(3, 0.2, lag=0.1),
     "Descent": lambda: blocks.Descent([1, 2], newton=True),
+    "Differentiator": lambda: blocks.Differentiator(50.0),
     "Disturbance": lambda: blocks.Disturbance(0.1, [7, 11]),
     "Dither": lambda: blocks.Dither(OMEGA, None, probe="triangle"),
     "DitherHessianEstimator": lambda: blocks.DitherHessianEstimator(OMEGA, None),
     "GradientEstimator": lambda: blocks.GradientEstimator(OMEGA, 0.1, lag=0.3, probe="square"),
+    "HarmonicObserver": lambda: blocks.HarmonicObserver(20.0, lag=0.1),
     "HessianEstimator": lambda: blocks.HessianEstimator(OMEGA, 0.1),
     "Hold": lambda: blocks.Hold((0.053, 0.107)),
     "Integrator": lambda: blocks.Integrator([0, 0], bounds=(-1, 0.1)),
     "LaggedPhase": lambda: blocks.LaggedPhase(OMEGA, [1, 2]),
+    "Lead": lambda: blocks.Lead(0.5, 0.05),
     "LinearSystem": lambda: blocks.LinearSystem(([1, 30], [1, 10]), n=2),
     "LookupTable": lambda: blocks.LookupTable([range(4), range(-1, 4)], np.sin(np.arange(20)).reshape(4, 5)),
     "LowPass": lambda: blocks.LowPass(10, start=HESSIAN),
@@ -42,12 +45,14 @@ SAMPLES = {
     "QuadraticMap": paper_map,
     "QuadraticObserver": lambda: blocks.QuadraticObserver(OMEGA, [1, 1], 1e-3, 1e-4),
     "Quantiser": lambda: blocks.Quantiser(0.1),
+    "RandomProbe": lambda: blocks.RandomProbe(OMEGA, None, seed=1),
     "RateGuard": lambda: blocks.RateGuard((0, [1.1, 3]), 0.1, 10, gain=[1, 2]),
     "Recorded": lambda: blocks.Recorded([0.013, 0.107, 0.153], [[1, 2], [3, -1], [0, 0]]),
     "Reset": lambda: blocks.Reset([1, 1], 2, (0.053, 0.107)),
     "RiccatiFilter": lambda: blocks.RiccatiFilter(GAMMA0, 1.0),
     "SafeRiccatiFilter": lambda: blocks.SafeRiccatiFilter(GAMMA0, 1.0),
     "Saturation": lambda: blocks.Saturation((0, 1), n=2),
+    "ScheduledStep": lambda: blocks.ScheduledStep(0.1, 0.8, 0.05, 0.05),
     "SinusoidalSource": lambda: blocks.SinusoidalSource(OMEGA, 0.3),
     "StaticMap": lambda: blocks.StaticMap(paper_cost),
     "SteeredProbe": lambda: blocks.SteeredProbe(OMEGA, 1.5),
@@ -59,7 +64,9 @@ CLASSES = [
     for name in blocks.__all__
     if isinstance(item := getattr(blocks, name), type) and issubclass(item, Part)
 ]
-BLOCKS = [name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled")]
+BLOCKS = [
+    name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled", "FMU")
+]  # an FMU must be built first
 UNTRACED = ("DeadTime",)  # it reads a history, which the engines keep
 CATALOGUE = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
 
@@ -84,7 +91,7 @@ def stimuli(block):
 
 
 def test_the_catalogue_and_the_samples_list_exactly_the_public_blocks():
-    assert sorted(re.findall(r"^\| `(\w+)\(", CATALOGUE, re.MULTILINE)) == sorted(BLOCKS)
+    assert sorted(re.findall(r"^\| `(\w+)\(", CATALOGUE, re.MULTILINE)) == sorted([*BLOCKS, "FMU"])
     assert sorted(SAMPLES) == sorted(BLOCKS)
 
 
