@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import arguments
+from ..core import arguments, randomness
 from ..core.base import Static
 from ..core.settled import signal_shape
-
-_PRIME = 2.0**26 - 5
-"""Products of two residues stay below 2⁵³, so floats hold them exactly in NumPy, CasADi and C alike."""
-_ROUNDS = 8
 
 
 class Noise(Static):
@@ -36,19 +31,12 @@ class Noise(Static):
         self.period = self.jump_period = arguments.number("period", period, positive=True)
         self.seed = arguments.whole_number("seed", seed, least=0)
         shape = signal_shape(n)
-        stream = hashlib.shake_128(str(self.seed).encode()).digest(4 * _ROUNDS * (n or 1))
-        self.keys = (np.frombuffer(stream, "<u4") % _PRIME).reshape(*shape, _ROUNDS).T
+        self.keys = randomness.keys_for(str(self.seed), shape)
         self.inputs, self.outputs = {"u": shape}, {"y": shape}
         super().__init__(**options)
 
     def compute(self, t: float, u: Any) -> Any:
-        index = np.floor(t / self.period * (1 + 2e-15))  # k × period, once rounded, is still in sample k
-        left, right = np.floor(index / _PRIME), np.fmod(index, _PRIME)
-        for key in self.keys:  # a Feistel network whose round function is a cube
-            keyed = np.fmod(right + key, _PRIME)
-            left, right = right, np.fmod(left + np.fmod(keyed * keyed, _PRIME) * keyed, _PRIME)
-        radius = np.sqrt(-2 * np.log((left + 0.5) / _PRIME))  # Box and Muller's transform
-        return u + self.std * radius * np.cos(2 * np.pi / _PRIME * right)
+        return u + randomness.normal(self.keys, t, self.period, self.std)
 
 
 class Disturbance(Static):
