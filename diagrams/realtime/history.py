@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,10 @@ def as_result(law: Law, recent: Collection[tuple[bytes, bytes]], readings: int) 
     shown = np.frombuffer(b"".join(row[0] for row in rows)).reshape(-1, 2, law.n).copy()
     given = np.frombuffer(b"".join(row[1] for row in rows)).reshape(-1, 1 + law.margins)
     filled = _filled(given)
-    signals = {"J": filled[:, 0], "theta": shown[:, 1], "theta_hat": shown[:, 0]}
+    signals: dict[str, Any] = {"J": filled[:, 0], "theta": shown[:, 1], "theta_hat": shown[:, 0]}
     signals |= {"margins": filled[:, 1:]} if law.margins else {}
     signals["missing"] = 1.0 - np.isfinite(given).all(axis=1)
-    model, t = law.sampled.model, law.dt * np.arange(readings - len(rows), readings)
+    model, t = law.sampled.model, law.dt * np.arange(readings - len(rows), readings, dtype=np.float64)
     return Result(t, signals, engine="controller", tones=model.tones, parameter_names=model.parameter_names)
 
 

@@ -9,15 +9,14 @@ import pytest
 
 from bdseek import blocks, diagrams
 from bdseek.blocks import testing
-from bdseek.blocks.core.sampled import Sampled
 
 
-class Total(Sampled):
+class Total(blocks.Sampled):
     def update(self, t, x, u):
         return x + u
 
 
-class Stepper(Sampled):
+class Stepper(blocks.Sampled):
     """It mixes the cost, the time and a matrix state, so that any slip of a tick shows."""
 
     def update(self, t, x, J):
@@ -109,7 +108,7 @@ def test_one_block_is_tested_without_a_diagram():
 
 
 def test_mistakes_get_their_remedy():
-    class Empty(Sampled):
+    class Empty(blocks.Sampled):
         pass
 
     with pytest.raises(TypeError, match=r"def update\(self, t, x, u\)"):
