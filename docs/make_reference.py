@@ -43,7 +43,7 @@ def _members(kind: type) -> Iterator[str]:
         is_method = inspect.isfunction(member) or isinstance(member, property | classmethod | staticmethod)
         if name.startswith("_") or not is_method or (is_block and not isinstance(member, classmethod)):
             continue
-        if text := getattr(kind, name).__doc__:
+        if not name.isupper() and (text := getattr(kind, name).__doc__):  # GAIN and its like are bdsim's
             call = "" if isinstance(member, property) else _signature(getattr(kind, name))
             lines = (f"    {line}".rstrip() for line in inspect.cleandoc(text).splitlines())
             yield f".{name}{call}\n" + "\n".join(lines)

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,24 @@ def test_the_readme_lists_every_page_and_no_picture_is_left_over():
 
 @pytest.mark.parametrize("package", [blocks, diagrams, testing], ids=lambda package: package.__name__)
 def test_every_public_name_is_documented(package):
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    manual = "".join(page.read_text("utf-8") for page in PAGES if page.name != "reference.md")
     assert [name for name in package.__all__ if not inspect.getdoc(getattr(package, name))] == []
     assert [name for name in package.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    page = runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]()
+    assert page == (ROOT / "docs/reference.md").read_text("utf-8"), "run python docs/make_reference.py"
+
+
+def test_the_blocks_offered_to_a_simulink_user_exist():
+    table = (ROOT / "docs/simulink.md").read_text("utf-8").partition("## Blocks")[2]
+    names = [
+        name
+        for row in re.findall(r"^\|.*?\|(.*?)\|", table, re.MULTILINE)
+        for name in re.findall(r"`([A-Z]\w+)", row)
+    ]
+    assert len(names) > 30
+    assert [
+        name for name in names if name not in blocks.__all__ and not hasattr(diagrams.Diagram, name)
+    ] == []
