@@ -21,6 +21,7 @@ from .results.table import SweepTable
 from .runs.report.page import report
 from .runs.simulation import simulate
 from .runs.sweeps import sweep
+from .schemes.adaptive_newton import adaptive_newton
 from .schemes.classic import classic
 from .schemes.classic_newton import classic_newton
 from .schemes.derivative_seeking import derivative_seeking
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "SimulationError",
     "SweepTable",
+    "adaptive_newton",
     "check",
     "classic",
     "classic_newton",

@@ -1,0 +1,101 @@
+"""The base of the adaptive scheme's blocks, and the arithmetic that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.sampled import Sampled
+from ..tracing.linear import cholesky, lower_inverse
+from .buses import Bus, Fields
+
+Port = Bus | tuple[int, ...]
+
+TINY = 1e-280
+# Added to a diagonal, in proportion, so that a factor exists in single precision too.
+_RIDGE = 1e-6
+
+
+class Stage(Sampled):
+    """A clocked block with named states, whose ports may be buses. Subclass it and write, in plain NumPy:
+
+    step(self, x, *inputs)  change the fields of the state x with `x.set`, and return the outputs
+
+    A bus arrives with its fields as attributes, and leaves as a dict. The outputs are those of the coming tick, so a
+    reading passes along a whole row of stages in one sample.
+    """
+
+    step: Any
+
+    def __init__(
+        self,
+        period: float,
+        inputs: Mapping[str, Port],
+        outputs: Mapping[str, Port],
+        start: Mapping[str, Any],
+        **options: Any,
+    ) -> None:
+        self.inputs, self.outputs = (
+            {name: (port.size,) if isinstance(port, Bus) else port for name, port in ports.items()}
+            for ports in (inputs, outputs)
+        )
+        self._ins, self._outs = dict(inputs), dict(outputs)
+        self._state = Bus(**{name: np.shape(value) for name, value in start.items()})
+        super().__init__(self._state.pack(**start), period, **options)
+
+    def bus(self, port: str) -> Bus:
+        """Return the layout of a port that is a bus, or of the "state", to `pack` or `unpack` its vector."""
+        ports = self._ins | self._outs | {"state": self._state}
+        buses = {name: bus for name, bus in ports.items() if isinstance(bus, Bus)}
+        if port not in buses:
+            raise ValueError(f"{type(self).__name__} has no bus {port!r}; use one of {', '.join(buses)}")
+        return buses[port]
+
+    def update(self, t: float, x: Any, *inputs: Any) -> Any:
+        state = self._state.unpack(x)
+        self.step(state, *self._unpacked(inputs))
+        return self._state.pack(**vars(state))
+
+    def compute(self, t: float, x: Any, *inputs: Any) -> Any:
+        return self._packed(self.step(self._state.unpack(x), *self._unpacked(inputs)))
+
+    def _unpacked(self, inputs: tuple[Any, ...]) -> list[Any]:
+        pairs = zip(self._ins.values(), inputs, strict=True)
+        return [port.unpack(value) if isinstance(port, Bus) else value for port, value in pairs]
+
+    def _packed(self, outputs: Any) -> Any:
+        pairs = zip(self._outs.values(), outputs if self.nout > 1 else [outputs], strict=True)
+        vectors = tuple(port.pack(**value) if isinstance(port, Bus) else value for port, value in pairs)
+        return vectors if self.nout > 1 else vectors[0]
+
+
+class Latch(Stage):
+    """A stage that closes a loop. Its `step` returns nothing, and `show(self, x)` gives the outputs from the state."""
+
+    show: Any
+
+    def compute(self, t: float, x: Any) -> Any:  # type: ignore[override]
+        return self._packed(self.show(self._state.unpack(x)))
+
+
+def ratio(top: Any, bottom: Any) -> Any:
+    """Return top / bottom, or 0 where the bottom is not positive."""
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1.0), 0.0)
+
+
+def root(matrix: Any) -> Any:
+    """Return the Cholesky factor of a positive definite matrix."""
+    return cholesky(matrix * (1 + _RIDGE * np.eye(len(matrix))))
+
+
+def inverse(matrix: Any) -> Any:
+    """Return the inverse of a positive definite matrix."""
+    half = lower_inverse(root(matrix))
+    return half.T @ half
+
+
+def metric(doubt: Fields) -> Any:
+    """Return the inverse of the spread, in which the recent offsets look round."""
+    return doubt.whitener.T @ doubt.whitener
