@@ -12,11 +12,11 @@ import numpy as np
 from ....blocks.core.arguments import Array
 from ...results.series import TimeSeries
 
-MOST_POINTS = 750_000
+MOST_POINTS = 700_000
 """Of all curves together. Each takes 4 bytes, and a third more as text."""
 
 MOST_CURVES = 64
-_MOST_POINTS_OF_A_CURVE = 50_000  # more would make zooming slow
+_MOST_POINTS_OF_A_CURVE = 65_000  # more would make zooming slow
 _FAVOUR = 5
 
 

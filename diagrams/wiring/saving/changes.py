@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import types
 from collections.abc import Collection
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,8 @@ def changed_attributes(block: Any, fresh: Any, given: Collection[Any]) -> dict[s
 
 
 def is_same_object(first: Any, second: Any) -> bool:
-    """Say whether two references are to one thing. A method is a new object each time that it is looked up."""
-    return first is second or (isinstance(first, types.MethodType) and first == second)
+    """Say whether two references are to one thing, as two equal paths or methods are."""
+    return first is second or (isinstance(first, types.MethodType | PurePath) and first == second)
 
 
 def _is_same(old: Any, new: Any, given: Collection[Any]) -> bool:

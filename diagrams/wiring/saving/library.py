@@ -41,6 +41,11 @@ def is_ours(cls: type) -> bool:
     return cls.__module__.startswith("bdseek.")
 
 
+def runs_a_file(cls: type) -> bool:
+    """Say whether a class runs the code in its `FILE_ARGUMENT`."""
+    return any(is_ours(base) and FILE_ARGUMENT in signature(base).parameters for base in cls.__mro__)
+
+
 def is_bdsims(cls: type) -> bool:
     """Say whether a class is in bdsim's library of blocks."""
     return cls in _BDSIM_NAMES

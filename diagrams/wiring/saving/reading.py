@@ -167,7 +167,11 @@ def _clock(name: str, content: Any) -> components.Clock:
 
 def _checked(cls: type, parameter: inspect.Parameter, content: Any, value: Any) -> Any:
     """Return an argument. bdsim's blocks check few of theirs, and would fail only in a run."""
-    if library.is_ours(cls) and parameter.name == library.FILE_ARGUMENT and not values.names_used(content):
+    if (
+        parameter.name == library.FILE_ARGUMENT
+        and library.runs_a_file(cls)
+        and not values.names_used(content)
+    ):
         raise ValueError(
             'a diagram file cannot choose code to run; write {"using": "plant"}, and load it with '
             "using={'plant': the path}"
@@ -192,11 +196,10 @@ def _checked(cls: type, parameter: inspect.Parameter, content: Any, value: Any) 
 
 def _set(block: Block, name: str, value: Any) -> None:
     cls = type(block)
-    opens_file = library.is_ours(cls) and library.FILE_ARGUMENT in library.signature(cls).parameters
     if (
         name.startswith("_" if library.name_in_file(cls) else "__")
         or (hasattr(Block, name) or name in ("built_with", "subsystem", "inport", "outport"))
-        or (opens_file and not hasattr(Part, name))
+        or (library.runs_a_file(cls) and not hasattr(Part, name))
     ):
         raise ValueError("a file cannot set this attribute; remove it")
     object.__setattr__(block, name, np.asarray(value) if name == "x0" else value)

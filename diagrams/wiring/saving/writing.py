@@ -106,7 +106,7 @@ class Writer:
     def _call(self, cls: type[Block], given: dict[str, Any], owner: str, exact: bool) -> dict[str, Any]:
         listed = {
             name: self._named(value, Path(value).name, owner)
-            if library.is_ours(cls) and name == library.FILE_ARGUMENT
+            if name == library.FILE_ARGUMENT and library.runs_a_file(cls)
             else self.value(value, owner, exact=exact)
             for name, value in given.items()
         }

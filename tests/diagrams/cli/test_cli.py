@@ -1,7 +1,9 @@
 """The `bdseek` command."""
 
+import re
 import sys
 
+import fmpy
 import pytest
 
 from bdseek import diagrams
@@ -80,9 +82,63 @@ def test_frequencies(capsys):
         ("render newton -o picture.txt", ".svg"),
         ("frequencies 0", "n=0"),
         ("export newton --dt 1", "Use omega="),
+        ("run absent.json -t 1", "no file absent.json"),
+        ("run newton -t 1 -o a.xls", ".csv, .npz"),
+        ("run newton -t 1 --report nowhere/a.html", "folder nowhere does not exist"),
+        ("export newton --dt 0.01 --fmu --precision single", "leave out --precision"),
         ("paper --out mine.py", "mine.py"),
     ],
 )
 def test_errors_are_one_message(arguments, message, capsys):
     assert commands.main(arguments.split()) == 1
     assert message in capsys.readouterr().err
+
+
+OWN = """
+from bdseek import diagrams
+def cost(theta):
+    return (theta[0] - 2) ** 2 + 5
+seeker = diagrams.classic(cost, theta0={"fan": 1}, amplitude=0.1, gain=0.5)
+diagrams.save(seeker, "design.json")
+"""
+
+
+def test_every_command_takes_a_diagram_file(folder, capsys):
+    (folder / "own.py").write_text(OWN)
+    assert commands.main(["render", "own.py"]) == 0
+    (folder / "own.py").write_text(OWN.partition("seeker")[0])
+    assert commands.main(["render", "design.json"]) == 1
+    assert "needs your own 'cost'" in capsys.readouterr().err
+    for command in (
+        "render",
+        "export --dt 0.01 --precision single",
+        "run -t 20 -o a.csv -o a.npz -o a.png --report",
+    ):
+        name, *options = command.split()
+        assert commands.main([name, "design.json", "--using", "own.py", *options]) == 0
+    assert (folder / "design.svg").read_bytes() == (folder / "own.svg").read_bytes()
+    assert "double" not in re.sub(r"/\*.*?\*/", "", (folder / "seeker.h").read_text(), flags=re.DOTALL)
+    assert float(re.search(r"theta\[fan\] = (.*)", capsys.readouterr().out)[1]) == pytest.approx(2, abs=0.01)
+    assert diagrams.Result.load("a.npz").t[-1] == 20
+    assert "theta[fan]" in (folder / "a.csv").read_text() and (folder / "a.png").exists()
+    assert "theta[fan]" in (folder / "design.html").read_text("utf-8")
+
+
+def test_a_run_that_diverges_fails_but_leaves_its_files(folder, capsys):
+    loop = diagrams.Diagram()
+    loop.INTEGRATOR(x0=1, name="x"), loop.POW(2, name="square")
+    loop.chain("x", "square", "x")
+    diagrams.save(loop, "escape.json")
+    assert commands.main(["run", "escape.json", "-t", "2", "-o", "a.npz", "--report", "a.html"]) == 1
+    assert "failed at t = " in capsys.readouterr().err
+    assert diagrams.Result.load("a.npz").t[-1] == pytest.approx(1, abs=0.01)  # x = 1 / (1 − t)
+    assert "ended early" in (folder / "a.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "file", "version"),
+    [("--fmu", "seeker.fmu", "3.0"), ("--fmu --fmi 2 -o out --name fan", "out/fan.fmu", "2.0")],
+)
+def test_export_an_fmu(options, file, version):
+    assert commands.main(["export", "classic", "--dt", "0.01", *options.split()]) == 0
+    assert fmpy.read_model_description(file).fmiVersion == version

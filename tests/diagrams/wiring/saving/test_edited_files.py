@@ -67,6 +67,12 @@ def test_a_file_typed_from_nothing_runs(load):
     )
 
 
+def test_the_manuals_example_runs(load):
+    page = (SAMPLE.parents[2] / "docs" / "files.md").read_text("utf-8")
+    result = diagrams.simulate(load(page.split("```json")[1].split("```")[0]), 1.55)
+    assert result["y"][-1] == pytest.approx(1 - np.exp(-1), abs=1e-4)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_as_windows_saves_it(load, encoding):
     assert load(TEXT.replace("\n", "\r\n").encode(encoding))["plant"].subsystem.name == "Kühler"

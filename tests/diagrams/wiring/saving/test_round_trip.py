@@ -5,6 +5,7 @@ import functools
 import json
 import pickle
 import runpy
+import shutil
 from pathlib import Path
 
 import bdsim
@@ -134,6 +135,21 @@ def test_bdsims_blocks_in_bdsims_own_compiled_diagram(reloaded, tmp_path):
     assert "fast" in json.loads((tmp_path / "a.json").read_text("utf-8"))["clocks"]
     assert_same_run(d, loaded)
     assert_same_run(d, pickle.loads(cloudpickle.dumps(loaded)))  # PID_S holds a closure
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_an_fmu_is_run_only_if_the_user_hands_it_over(tmp_path):
+    fmu = diagrams.export_fmu(paper_newton(), 0.01, tmp_path / "inner.fmu")
+    d = diagrams.Diagram()
+    d.TIME(name="time"), d.add("fmu", blocks.FMU(fmu, 0.01, inputs="J"))
+    d.chain("time", "fmu")
+    diagrams.save(d, path := tmp_path / "a.json")
+    assert_same_run(d, diagrams.load(path, using={"inner.fmu": str(fmu)}))
+    with pytest.raises(ValueError, match="needs your own 'inner.fmu'"):
+        diagrams.load(path)
+    path.write_text(path.read_text().replace('{"using": "inner.fmu"}', json.dumps(str(fmu))))
+    with pytest.raises(ValueError, match="cannot choose code to run"):
+        diagrams.load(path)
 
 
 def test_poses(reloaded):
