@@ -26,6 +26,33 @@ GAP_FOR_A_SLOW_PLANT = 16.0
 # In units of 1 / rate. Higher accepts a later plant, with less margin for an error in the delay.
 LONGEST_DELAY = 0.1
 
+# Higher keeps the probes faster behind a delay, and lets an error in it harm more. At π, one of 10% is harmless.
+DELAYED_RADIANS = math.pi
+# Higher keeps `fastest_rate` further from instability, and takes more samples.
+GAP_TO_SPARE = 1.05
+
+# The filters. Each is the least of a share of the gap and a multiple of the rate.
+# Higher follows the gradient sooner, and lets in more of the neighbouring tones.
+GRADIENT_PER_GAP = 0.48
+# Higher leaves less lag in the step, and more noise.
+GRADIENT_PER_RATE = 100.0
+# Higher learns the Hessian sooner, with more ripple from the beats between tones.
+HESSIAN_PER_GAP = 0.2
+# Higher follows a changing curvature sooner, and averages less noise away.
+HESSIAN_PER_RATE = 30.0
+# Higher finds Γ sooner. If Γ grows faster than the fit's errors die, θ wanders along flat directions.
+RICCATI_PER_HESSIAN = 0.6
+# Higher recovers sooner from a poor Γ(0), and passes more of the Hessian's noise to the step.
+RICCATI_PER_RATE = 12.0
+# ω_r × delay. Higher finds Γ sooner behind a delay, and reshapes the probe more before its answer is in.
+RICCATI_TIMES_DELAY = 0.2
+
+# The probe's share of each actuator's speed. Higher reads a noisy cost better, and leaves less for the step.
+PROBE_SHARE = 0.5
+# θ rests one ripple inside a bound. Higher rests closer to it, and asks for a faster plant.
+FASTER_BETWEEN_BOUNDS = 2.0
+# Higher warns of a smaller cut of the speed by the bounds.
+UNSPOKEN_CUT = 0.9
 # Lower accepts a smaller `ripple`, with which θ moves more slowly than `max_rate` suggests.
 LEAST_SHARE_OF_SPEED = 0.01
 # Higher rests closer to a bound, with a weaker probe.
@@ -58,11 +85,9 @@ def design_full_newton(
         raise ValueError(
             f"rate={rate:g} is too fast for delay={delay:g}: lower rate to {_below(LONGEST_DELAY / delay)} or less"
         )
-    # Half of each actuator's speed is for the probe, and half for the step.
-    speed = max_rate / 2
+    speed = PROBE_SHARE * max_rate
     if omega is None:
-        # θ rests one ripple inside a bound, so bounds call for a finer probe.
-        slowest = SLOWEST_PROBE * rate * (2 if np.isfinite(width).any() else 1)
+        slowest = SLOWEST_PROBE * rate * (FASTER_BETWEEN_BOUNDS if np.isfinite(width).any() else 1)
         if ripple is not None:
             slowest = min(float(np.max(speed / ripple)), SLOWEST_PROBE_AT_MOST * rate)
         omega = _planned(len(speed), slowest, rate, delay, time_constant, dt)
@@ -74,23 +99,24 @@ def design_full_newton(
     speed = _within_bounds(speed, width, omega.min(), ripple)
 
     gap = smallest_gap(omega, dt=dt)
-    omega_H = min(0.2 * gap, 30 * rate)
-    # Γ must grow more slowly than the fit's errors die, or θ wanders along flat directions.
-    omega_r = min(0.6 * omega_H, 12 * rate)
+    omega_H = min(HESSIAN_PER_GAP * gap, HESSIAN_PER_RATE * rate)
+    omega_r = min(RICCATI_PER_HESSIAN * omega_H, RICCATI_PER_RATE * rate)
     if delay:
-        omega_r = min(omega_r, 0.2 / delay)
-    return NewtonDesign(omega, speed, min(0.48 * gap, 100 * rate), omega_H, omega_r)
+        omega_r = min(omega_r, RICCATI_TIMES_DELAY / delay)
+    omega_g = min(GRADIENT_PER_GAP * gap, GRADIENT_PER_RATE * rate)
+    return NewtonDesign(omega, speed, omega_g, omega_H, omega_r)
 
 
 def _within_bounds(speed: Array, width: Array, slowest: float, ripple: Array | None) -> Array:
     """Return the probing speed that the room between the bounds allows, and say so if that is less than was asked."""
     widest = width / RIPPLES_BETWEEN_BOUNDS
     allowed = np.minimum(speed, widest * slowest)
-    if (is_cut := allowed < 0.9 * speed).any():
-        top_speed = f"θ moves at {show(_rounded(2 * allowed))} at most, under max_rate (max_step in minimize)"
+    if (is_cut := allowed < UNSPOKEN_CUT * speed).any():
+        top_speed = show(_rounded(allowed / PROBE_SHARE))
         warn(
             f"the bounds cap the probe{which(is_cut)} at {1 / RIPPLES_BETWEEN_BOUNDS:.0%} of high − low, "
-            f"{show(_rounded(widest))}{'' if ripple is None else f', under ripple={show(ripple)}'}, so {top_speed}; "
+            f"{show(_rounded(widest))}{'' if ripple is None else f', under ripple={show(ripple)}'}, so θ moves at "
+            f"{top_speed} at most, under max_rate (max_step in minimize); "
             "ask for no more than that, widen the bounds, or use adaptive_newton"
         )
     return allowed
@@ -107,7 +133,7 @@ def default_gamma0(max_rate: Array) -> Array:
 
 def fastest_rate(n: int, dt: float) -> float:
     """Return the rate that settles n parameters in the fewest samples, just under the highest one accepted."""
-    return _widest_gap(n, dt) / (1.05 * LEAST_GAP)
+    return _widest_gap(n, dt) / (GAP_TO_SPARE * LEAST_GAP)
 
 
 def _multiples(n: int) -> Array:
@@ -126,8 +152,7 @@ def _planned(
     multiples = _multiples(n)
     gap = slowest / multiples[0]
     if delay:
-        # With half a turn of delay at most, an error of 10% in it is harmless.
-        gap = min(gap, math.pi / (delay * multiples[-1]))
+        gap = min(gap, DELAYED_RADIANS / (delay * multiples[-1]))
     gap = max(gap, COMFORTABLE_GAP * rate)
     if time_constant:
         # A probe beyond the plant's bandwidth comes back weak, and undoing that magnifies noise.
@@ -157,7 +182,7 @@ def _check_given(omega: Array, rate: float, dt: float | None) -> None:
 
 
 def _check_ripple(ripple: Array, omega: Array, max_rate: Array) -> None:
-    shortfall = float(np.max(LEAST_SHARE_OF_SPEED * max_rate / (2 * ripple * omega.min())))
+    shortfall = float(np.max(LEAST_SHARE_OF_SPEED * PROBE_SHARE * max_rate / (ripple * omega.min())))
     if shortfall > 1:
         raise ValueError(
             f"ripple={show(ripple)} at {omega.min():.3g} rad/s would let θ move at under {LEAST_SHARE_OF_SPEED:.0%} "
