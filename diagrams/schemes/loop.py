@@ -15,6 +15,7 @@ from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
 from ...blocks.core.naming import by_position, in_order, names_of, naming
+from ...blocks.plants.fmu import FMU
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.filters import Washout
 from ...blocks.signals.leads import Lead
@@ -66,6 +67,8 @@ def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
             "a diagram that serves as the plant needs an INPORT for θ and an OUTPORT for J; add them"
         )
     block = RealPlant() if plant is None else in_order(as_block(plant), arguments.NAMES.get())
+    if isinstance(block, FMU):
+        block = block.as_plant(per_parameter["theta0"], arguments.NAMES.get())
     if block.nin != 1 or block.nout < 1:
         raise ValueError(
             f"plant has {block.nin} inputs and {block.nout} outputs; it must take θ and give the cost J first"
