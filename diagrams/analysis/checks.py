@@ -13,7 +13,7 @@ from bdsim.block import Block
 
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.hidden_state import Watch, runs_user_code
 from ..engines.audit import impurities
 from ..wiring.model import Model
 from . import gain_checks, plant_checks, tone_checks
@@ -52,7 +52,9 @@ def check(diagram: bdsim.BlockDiagram) -> Findings:
     for number, loop in enumerate(loops):
         # Predicting changes a loop's blocks, so it works on a copy.
         copy = functools.partial(finite_loop, diagram, number)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), contextlib.ExitStack() as watches:
+            for block in (*loop.members, *loop.outside):  # a memory may show only at some points
+                watches.enter_context(Watch(block))
             findings += _thorough(loop, copy, skipped)
     return Findings(sorted(findings, key=lambda finding: not finding.spoils), skipped)
 
@@ -64,13 +66,15 @@ def spoilers(model: Model) -> list[Finding]:
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         for loop in find_loops(model):
             cost = stated_quadratic(loop)
-            found = list(
-                _without_tracing(loop, [block for block in loop.path if runs_user_code(block)], cost)
-            )
+            found = list(_without_tracing(loop, [block for block in loop.path if _is_opaque(block)], cost))
             if cost is not None and not _is_overturned(found):
                 found += _by_closed_forms(loop, cost)
             findings += [finding for finding in found if finding.spoils]
     return findings
+
+
+def _is_opaque(block: Block) -> bool:
+    return runs_user_code(block) or hasattr(block, "impurity")
 
 
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ from ...blocks.core.arguments import Array
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import Traced, flatten, unflatten
-from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.hidden_state import Watch, runs_user_code
 from ...blocks.tracing.symbols import Tape, wrap
 from ..engines.trace import Trace
 from ..results.result import Result
@@ -26,8 +26,15 @@ from .loops import Loop, find_loops
 
 _MOST_EVALUATIONS = 3000
 _MOST_PARAMETERS = 12
-_STRETCHES = 20
-_STEEPER = 1.5
+
+# A run is cut into stretches, each a period of the probes or more, and a plane is fitted to each.
+_FEWEST_STRETCHES, _MOST_STRETCHES, _ROWS_PER_UNKNOWN = 4, 10, 4
+# The last slope, beside the first and beside the steepest.
+_STEEPER, _NEARLY = 3.0, 0.8
+# Near an extremum, and in noise, a plane explains next to nothing of J.
+_LEAST_EXPLAINED = 0.3
+# A run that blows up may be too short for that. This is J's whole change, beside that in the first half.
+_EXPLOSIVE = 1e6
 
 
 class GoalWatch:
@@ -63,20 +70,14 @@ class GoalWatch:
         """Return the warnings that the run gives grounds for."""
         remarks = []
         for loop, goal in self._open:
-            theta, cost = (_recorded(loop, result, name) for name in ("theta", "J"))
-            with np.errstate(all="ignore"):
-                if (
-                    loop.order == 1
-                    and theta is not None
-                    and cost is not None
-                    and _runs_away(theta, goal * cost)
-                ):
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                if _runs_away(loop, result, goal):
                     wanted, other, way = (
                         ("minimum", "max", "fell") if goal > 0 else ("maximum", "min", "rose")
                     )
                     remarks.append(
-                        f"the loop seeks a {wanted}, but J {way} ever more steeply and θ was still moving at the "
-                        f"end, so the plant may have none; use goal={other!r} if that was meant, or else run for longer"
+                        f"the loop seeks a {wanted}, but J {way} ever more steeply until the end of the run, so the "
+                        f"plant may have none; use goal={other!r} if that was meant, or else run for longer"
                     )
         return remarks
 
@@ -91,9 +92,9 @@ def _traced_methods(model: Model, block: Block) -> dict[str, Callable[..., Any]]
     def traced(method: str) -> Callable[..., Any]:
         tape, like = Tape(), [0.0, block.inport_values, model.start.get(block, [])]
         t, inputs, state = wrap(unflatten(like, iter(tape.variables(len(flatten(like))))))
-        result = inspection.trace(
-            block, method, tape, inspection.Point(t, inputs, state if block.hasstate else None)
-        )
+        point = inspection.Point(t, inputs, state if block.hasstate else None)
+        with Watch(block):
+            result = inspection.trace(block, method, tape, point)
         function = Traced(tape, result).bind()
 
         def call(t: float, inputs: Collection[Any], state: Array | None) -> Any:
@@ -109,18 +110,34 @@ def _traced_methods(model: Model, block: Block) -> dict[str, Callable[..., Any]]
 def _recorded(loop: Loop, result: Result, label: str) -> Array | None:
     for name, signal in loop.model.signals.items():
         if name.rpartition("/")[2] == label and signal.block in loop.members and name in result:
-            return result[name].reshape(len(result.t), -1) if len(result.t) >= _STRETCHES else None
+            return result[name].reshape(len(result.t), -1)
     return None
 
 
-def _runs_away(theta: Array, cost: Array) -> bool:
-    """Say whether the cost fell ever more steeply along the way, with θ still moving at the end."""
-    places, levels = (
-        np.array([part.mean(axis=0) for part in np.array_split(signal, _STRETCHES)])
-        for signal in (theta, cost)
+def _runs_away(loop: Loop, result: Result, goal: float) -> bool:
+    """Say whether J went the way that was asked, and ended on the steepest slope that it met."""
+    theta, cost = (_recorded(loop, result, label) for label in ("theta", "J"))
+    if theta is None or cost is None or loop.order > 1:
+        return False
+    half = cost[: len(cost) // 2 + 2, 0]
+    if goal * (half[0] - cost[-1, 0]) > _EXPLOSIVE * np.ptp(half) > 0:
+        return True
+    periods = np.ptp(result.t) * loop.probes.min(initial=np.inf) / (2 * np.pi)
+    count = int(min(_MOST_STRETCHES, periods, len(theta) / (_ROWS_PER_UNKNOWN * (theta.shape[1] + 1))))
+    if count < _FEWEST_STRETCHES:
+        return False
+    places = np.array_split(theta / (np.ptp(theta, axis=0) + 1e-300), count)
+    levels = np.array_split(goal * cost[:, 0], count)
+    slopes, shares = np.transpose(list(map(_plane, places, levels)))
+    return bool(
+        levels[-1].mean() < levels[0].mean() - levels[0].std()
+        and slopes[-1] > max(_STEEPER * slopes[0], _NEARLY * slopes.max())
+        and shares[-1] > _LEAST_EXPLAINED
     )
-    strides = np.linalg.norm(np.diff(places, axis=0) / (np.ptp(theta, axis=0) + 1e-300), axis=1)
-    slopes = -np.diff(levels[:, 0]) / strides
-    early, late = np.median(slopes[:5]), slopes[len(slopes) // 2 :]
-    is_steepening = np.all(late > 0) and np.median(late[-3:]) > max(np.median(late[:3]), _STEEPER * early)
-    return bool(is_steepening and late[-1] > 0.8 * late.max() and strides[-1] > 0.3 * strides.mean())
+
+
+def _plane(theta: Array, cost: Array) -> tuple[float, float]:
+    """Return the slope of the plane that fits the cost best, and the share of its variance that this explains."""
+    offsets = theta - theta.mean(axis=0)
+    gradient = np.linalg.lstsq(offsets, cost - cost.mean(), rcond=1e-6)[0]
+    return float(np.linalg.norm(gradient)), float(np.var(offsets @ gradient) / np.var(cost))

@@ -114,7 +114,7 @@ def wrong_goal(loop: Loop, cost: Quadratic) -> Iterator[Finding]:
         return
     wanted, other = ("minimum", "maximum") if goal > 0 else ("maximum", "minimum")
     is_saddle = np.max(goal * curvatures) > 1e-9 * np.abs(curvatures).max()
-    gamma = " and a gamma0 of the other sign" if loop.gamma0 is not None else ""
+    gamma = ", with any gamma0 of the other sign" if loop.gamma0 is not None else ""
     yield Finding(
         "wrong_goal",
         f"the loop seeks a {wanted}, but the plant has a {'saddle' if is_saddle else other} "
