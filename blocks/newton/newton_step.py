@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Shape, Static
-from .triangular import cholesky, lower_inverse
+from ..tracing.linear import cholesky, lower_inverse
 
 # The stiffest direction's least share of the probe's power. Higher measures it better, and the soft ones worse.
 _ROUNDNESS = 0.005

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from ..core.base import Dynamic
 from ..signals.demodulation import demodulation_matrix
-from .triangular import congruence, gram, lower_inverse, packed, times_lower, unpacked
+from ..tracing.linear import lower_inverse
+from .triangular import congruence, gram, packed, times_lower, unpacked
 
 # Gains, as fractions of the one that each is named after.
 # Higher follows a drifting level sooner, and takes more of the slowest probe's signal with it.

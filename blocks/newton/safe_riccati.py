@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.base import Dynamic
-from .triangular import cholesky, congruence, gram, lower_inverse, mirrored, packed, times_lower, unpacked
+from ..tracing.linear import cholesky, lower_inverse, lower_part
+from .triangular import congruence, gram, mirrored, packed, unpacked
 
 MAX_CONDITION = 1e5
 """How far Γ may stretch along a flat direction, in the units that the diagonal of Γ(0) sets.
@@ -71,8 +72,7 @@ class SafeRiccatiFilter(Dynamic):
 
     def compute(self, t: float, state: Any) -> Any:
         root = self._root(state)
-        rows = [root[:, : i + 1] @ root[i, : i + 1] for i in range(len(root))]
-        return self.units * mirrored(np.stack(rows, axis=-1))
+        return self.units * mirrored(root @ root.T)
 
     def derivative(self, t: float, state: Any, hessian: Any) -> Any:
         n = len(self.units)
@@ -92,11 +92,10 @@ class SafeRiccatiFilter(Dynamic):
 
     def _root(self, state: Any) -> Any:
         coded = unpacked(state[0], len(self.units))
-        root = np.zeros_like(coded)
-        for j in range(len(root)):
-            root[j, j] = np.exp(coded[j, j])
-            root[j + 1 :, j] = coded[j + 1 :, j] * root[j, j]
-        return root
+        diagonal = np.exp(coded.diagonal())
+        root = coded * diagonal
+        root.flat[:: len(root) + 1] = diagonal
+        return lower_part(root)
 
     def _root_rate(self, root: Any, hessian: Any) -> Any:
         n = len(root)
@@ -110,10 +109,6 @@ class SafeRiccatiFilter(Dynamic):
         speed = (
             self.omega_r / (1 + self.omega_r * self.sample_time) * strength / (strength + _NO_CURVATURE**2)
         )
-        rate = np.zeros_like(root)
-        for i in range(n):
-            rate[i, i] = speed * (inverse[i, i] - 0.5)
-            if i:
-                shear = times_lower(root[i, 1 : i + 1], inverse[1 : i + 1, :i])
-                rate[i, :i] = shear * (2 * speed) / root.diagonal()[:i]
+        rate = (root @ lower_part(inverse, -1)) * (2 * speed) / root.diagonal()
+        rate.flat[:: n + 1] = speed * (inverse.diagonal() - 0.5)
         return packed(rate)

@@ -6,30 +6,14 @@ from typing import Any
 
 import numpy as np
 
-
-def cholesky(matrix: Any) -> Any:
-    """Return the lower triangular L with L Lᵀ = `matrix`, of which only the lower triangle is read."""
-    n = len(matrix)
-    lower = np.zeros_like(matrix)
-    for j in range(n):
-        column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j] if j else matrix[:, 0]
-        lower[j:, j] = column / np.sqrt(column[0])
-    return lower
-
-
-def lower_inverse(lower: Any) -> Any:
-    """Return the inverse of a lower triangular matrix."""
-    inverse = np.zeros_like(lower)
-    for i in range(len(lower)):
-        inverse[i, i] = 1 / lower[i, i]
-        for j in range(i):
-            inverse[i, j] = -inverse[i, i] * (lower[i, j:i] @ inverse[j:i, j])
-    return inverse
+from ..tracing.linear import cholesky as cholesky
+from ..tracing.linear import lower_inverse as lower_inverse
+from ..tracing.linear import lower_part
 
 
 def times_lower(matrix: Any, lower: Any) -> Any:
     """Return `matrix` @ `lower`, skipping the zeros of the lower triangular factor."""
-    return np.stack([matrix[..., j:] @ lower[j:, j] for j in range(len(lower))], axis=-1)
+    return matrix @ lower_part(lower)
 
 
 def congruence(symmetric: Any, lower: Any) -> Any:
@@ -39,7 +23,8 @@ def congruence(symmetric: Any, lower: Any) -> Any:
 
 def gram(lower: Any) -> Any:
     """Return Lᵀ L for a lower triangular L."""
-    return mirrored(times_lower(lower.T, lower).T)
+    lower = lower_part(lower)
+    return mirrored(lower.T @ lower)
 
 
 def mirrored(matrix: Any) -> Any:

@@ -13,7 +13,7 @@ from scipy.interpolate import make_interp_spline
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Static
-from ..tracing.tables import MOST_TABLE_VALUES, take
+from ..tracing.tables import MOST_TABLE_VALUES, piece, take
 from . import csv_numbers
 from .csv_files import column_names, naming_file, read_sheet
 from .gridding import gridded
@@ -129,7 +129,7 @@ def _checked_grid(grid: Any, shape: tuple[int, ...]) -> list[Array]:
 def _basis(x: Any, knots: Array, degree: int) -> tuple[Any, Any]:
     """Return the first of the B-splines that are not 0 at x, and their values, by the recursion of Cox and de Boor."""
     x = np.clip(x, knots[0], knots[-1])
-    first = np.searchsorted(knots[degree + 1 : -degree - 1], x, side="right")
+    first = piece(knots[degree + 1 : -degree - 1], x, is_smooth=degree > 1)
     near = take(knots, first + np.arange(1, 2 * degree + 1))
     basis = np.ones(1)
     for k in range(1, degree + 1):

@@ -10,7 +10,10 @@ from bdsim import blocks
 from bdsim.block import Block
 
 from .functions import flatten
-from .symbols import UntraceableError
+from .hidden_state import runs_user_code
+from .plain_arrays import seeing_plain_arrays
+from .symbols import UntraceableError, wrap
+from .tables import take
 
 Method = Callable[..., Any]
 _RULES: dict[Method, Method] = {}
@@ -20,7 +23,9 @@ def traceable(block: Block, method: str) -> Method:
     """Return the block's method (t, u, x), or its stand-in. A subclass that overrides the method keeps its own."""
     bound = getattr(block, method)
     rule = _RULES.get(getattr(bound, "__func__", bound))
-    return bound if rule is None else lambda t, u, x: rule(block, t, u, x)
+    if rule is not None:
+        return lambda t, u, x: rule(block, t, u, x)
+    return seeing_plain_arrays()(bound) if runs_user_code(block) else bound
 
 
 def _replaces(method: Method) -> Callable[[Method], Method]:
@@ -54,7 +59,16 @@ def _integrator_rate(block: Any, t: Any, u: Any, x: Any) -> Any:
 
 @_replaces(blocks.Mux.output)
 def _mux(block: Any, t: Any, u: Any, x: Any) -> Any:
-    return [np.array(flatten(u))]
+    return [wrap(np.array(flatten(u)))]
+
+
+@_replaces(blocks.Gain.output)
+def _gain(block: Any, t: Any, u: Any, x: Any) -> Any:
+    gain = np.asarray(block.K) if isinstance(block.K, np.matrix) else block.K
+    if not (isinstance(u[0], np.ndarray) and isinstance(gain, np.ndarray)):
+        return [u[0] * gain]
+    product = gain @ u[0] if block.premul else u[0] @ gain
+    return [np.atleast_2d(product) if isinstance(block.K, np.matrix) else product]
 
 
 @_replaces(blocks.State.output)
@@ -112,10 +126,8 @@ def _ramp(block: Any, t: Any, u: Any, x: Any) -> Any:
 
 @_replaces(blocks.Piecewise.output)
 def _piecewise(block: Any, t: Any, u: Any, x: Any) -> Any:
-    value = block.y[-1]  # what bdsim gives before the first time
-    for time, level in block.seq:
-        value = np.where(t >= time, level, value)
-    return [value]
+    levels = np.array([block.y[-1], *block.y])  # the first is what bdsim gives before the first time
+    return [take(levels, np.searchsorted(np.sort(block.t), t, side="right"))]
 
 
 @_replaces(blocks.WaveForm.output)

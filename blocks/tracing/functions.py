@@ -2,68 +2,174 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
+import itertools
+import math
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import casadi
 import numpy as np
 from numpy.typing import NDArray
 
-from .symbols import Tape
+from .lowering import Program, lower
+from .operations import Tables
+from .record import ZERO, ArrayNode, Places, ancestors, digest_of
+from .symbols import Tape, wrap
+from .tables import SHORT_TABLE
 
 Array = NDArray[np.float64]
 
 SYMBOLIC_LOCK = threading.RLock()
 """Held while CasADi expressions are built, which is not thread-safe. Evaluating them is."""
 
-Nodes = tuple[tuple[Any, ...], ...]
+_SCALAR_UP_TO = 2000
+"""Operations in array nodes up to which a trace is faster spelt out."""
+
+
+@contextlib.contextmanager
+def as_written() -> Iterator[None]:
+    """Hold the lock, and keep CasADi from simplifying: (√x)² is not x, nor x / x one, for every float."""
+    with SYMBOLIC_LOCK:
+        before = casadi.GlobalOptions.getSimplificationOnTheFly()
+        casadi.GlobalOptions.setSimplificationOnTheFly(False)
+        try:
+            yield
+        finally:
+            casadi.GlobalOptions.setSimplificationOnTheFly(before)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    key: Any
+    program: Program = dataclasses.field(compare=False)
+    groups: list[Places] = dataclasses.field(compare=False)
+    is_whole: bool = dataclasses.field(compare=False)
 
 
 class Structure:
-    """A CasADi function (variables, constants) → groups of values. Traces that differ only in numbers share one."""
+    """A CasADi function (variables, constants) → groups of values. Traces that differ only in constants share one.
 
-    def __init__(self, nodes: Nodes, groups: tuple[tuple[int, ...], ...]) -> None:
-        kinds = [node[0] for node in nodes]
-        self.variables = casadi.SX.sym("v", kinds.count("variable"))
-        self.constants = casadi.SX.sym("p", kinds.count("constant"))
-        leaves = {"variable": self.variables.elements(), "constant": self.constants.elements()}
-        values: list[Any] = []
-        for kind, *operands in nodes:
-            if kind in leaves:
-                values.append(leaves[kind][operands[0]])
-            else:
-                build = casadi.SX.unary if len(operands) == 1 else casadi.SX.binary
-                values.append(build(getattr(casadi, f"OP_{kind.upper()}"), *(values[i] for i in operands)))
-        self.groups = casadi.cse(
-            [casadi.vertcat(casadi.SX(0, 1), *(values[i] for i in group)) for group in groups]
-        )
-        self.function = self.part("traced", *range(len(groups)))
+    It is SX, unless `is_whole`: then it is MX, with loops for arrays, and its large arrays of numbers inside.
+    """
 
-    is_whole = False
+    def __init__(self, plan: _Plan) -> None:
+        self._program, self._groups, self._tables = plan.program, plan.groups, Tables()
+        self.is_whole = plan.is_whole
+        self.variables = casadi.Sparsity.dense(len(plan.program.variables))
+        self.constants = casadi.Sparsity.dense(len(plan.program.constants))
 
-    def flattened(self, function: Any) -> Any:
-        """Return a function that was built around this one in its fastest form: scalar, unless arrays stay whole."""
-        return function if self.is_whole else function.expand()
+    @functools.cached_property
+    def function(self) -> Any:
+        """The function of all groups."""
+        return self.part("traced", *range(len(self._groups)))
 
     def part(self, name: str, *groups: int) -> Any:
         """Return a function that computes only some of the groups."""
-        with SYMBOLIC_LOCK:
-            outputs = [casadi.densify(self.groups[group]) for group in groups]
-            return casadi.Function(name, [self.variables, self.constants], outputs)
+        with as_written():
+            places = [self._groups[group] for group in groups]
+            function = lower(self._program, name, places, self._tables, self.is_whole)
+            return function if function.is_a("SXFunction") else self.flattened(function)
+
+    def flattened(self, function: Any) -> Any:
+        """Return a function that was built around this one in its fastest form: scalar, unless arrays stay whole."""
+        with as_written():
+            return function if self.is_whole else function.expand()
 
 
-_structure = functools.lru_cache(maxsize=64)(Structure)
+_small_structure = functools.lru_cache(maxsize=64)(Structure)
+_whole_structure = functools.lru_cache(maxsize=8)(Structure)  # fewer, as these hold their data
+
+
+def _spelt_out(node: ArrayNode) -> float:
+    """Return the number of scalar operations that an array node stands for."""
+    first, size = node.operands[0], math.prod(node.shape)
+    if node.operation.startswith("search") and node.table is not None and len(node.table) <= SHORT_TABLE:
+        return 3 * size * len(node.table)
+    if node.table is not None or node.operation in ("solve", "det", "pick"):
+        return math.inf
+    return (
+        2 * size * first.shape[1]
+        if node.operation.startswith(("product", "solve"))
+        else max(size, first.size)
+    )
+
+
+def _plan(tape: Tape, groups: list[Places]) -> _Plan:
+    operations = [(place, tape.nodes[place]) for place in tape.operations]
+    needed, used = ancestors(operations, len(tape.nodes), np.concatenate([[ZERO], *groups]))
+    constants = np.array(tape.constant_places[1:], dtype=np.intp)
+    constants = constants[needed[constants]]
+    needed[constants] = False
+    data = np.flatnonzero(needed & tape.is_known(slice(None)))
+    variables = np.array(tape.variable_places, dtype=np.intp)
+    program = Program(len(tape.nodes), used, variables, constants, data, tape.numbers(data))
+    nodes = tuple((place, node.identity if node[0] == "array" else node) for place, node in used)
+    key = nodes, tuple(map(digest_of, (*program[2:], *groups)))
+    in_arrays = sum(_spelt_out(node) for _, node in used if node[0] == "array")
+    return _Plan(key, program, groups, in_arrays + len(variables) + sum(map(len, groups)) / 2 > _SCALAR_UP_TO)
+
+
+def _parts(function: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield the nodes of an MX function, each with the function that it calls, if any."""
+    for k in range(function.n_instructions()):
+        if function.instruction_id(k) != casadi.OP_OUTPUT:
+            node = function.instruction_MX(k)
+            yield node, node.which_function() if node.is_call() else None
 
 
 def work(function: Any) -> int:
-    """Return roughly how many scalar operations one call takes."""
-    return function.n_instructions()
+    """Return roughly how long one call takes, in scalar operations of CasADi's virtual machine."""
+
+    @functools.cache
+    def cost(key: int) -> float:
+        function = functions[key]
+        if function.is_a("SXFunction"):
+            return function.n_instructions()
+        if not function.is_a("MXFunction"):
+            inner = [function.get_function(name) for name in function.get_function()]
+            return sum(called(f) * function.size2_out(0) / max(f.size2_out(0), 1) for f in inner) or 100
+        total = 0.0
+        for node, callee in _parts(function):
+            size = node.nnz()
+            if node.op() == casadi.OP_MTIMES:
+                size = node.dep(1).size1() * node.dep(2).nnz()
+            elif node.op() == casadi.OP_SOLVE:
+                size = 4 * node.dep(1).nnz() * node.size2()
+            total += 10 + (size / 4 if callee is None else called(callee))
+        return total
+
+    def called(function: Any) -> float:
+        functions[hash(function)] = function
+        return cost(hash(function))
+
+    functions: dict[int, Any] = {}
+    with SYMBOLIC_LOCK:
+        return round(called(function))
 
 
 def code_size(function: Any) -> int:
-    """Return roughly how many statements a C compiler has to work through."""
-    return function.n_instructions()
+    """Return roughly how long a C compiler takes over a function, in scalar statements. A number counts for less."""
+    total, seen, waiting = 0.0, {}, [function]
+    with SYMBOLIC_LOCK:
+        while waiting:
+            if hash(function := waiting.pop()) in seen:
+                continue
+            seen[hash(function)] = function
+            if function.is_a("SXFunction"):
+                total += function.n_instructions()
+            elif function.is_a("MXFunction"):
+                for node, callee in _parts(function):
+                    total += 4 + (node.nnz() / 40 if node.is_constant() and not node.is_zero() else 0)
+                    waiting += [] if callee is None else [callee]
+            elif function.name().startswith("table_"):
+                total += int(function.name().removeprefix("table_")) / 40
+            else:
+                waiting += map(function.get_function, function.get_function())
+    return round(total)
 
 
 class Buffered:
@@ -84,10 +190,10 @@ class Traced:
     """Groups of traced values as a function of the tape's variables. Each group is flattened to one vector."""
 
     def __init__(self, tape: Tape, *groups: Any) -> None:
-        positions = tuple(tuple(tape.position(item) for item in flatten(group)) for group in groups)
-        self.constants = np.array(tape.constants)
+        plan = _plan(tape, [tape.places(flatten(group)) for group in groups])
+        self.constants = tape.numbers(plan.program.constants)
         with SYMBOLIC_LOCK:
-            self.structure = _structure(tuple(tape.nodes), positions)
+            self.structure = (_whole_structure if plan.is_whole else _small_structure)(plan)
 
     def bind(self) -> Buffered:
         """Return the function for fast repeated calls. `inputs[0]` holds the variables."""
@@ -108,7 +214,7 @@ def flatten(value: Any) -> list[Any]:
         value = list(value.values())
     if isinstance(value, list | tuple):
         return [item for part in value for item in flatten(part)]
-    return value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
+    return np.asarray(value).ravel().tolist() if isinstance(value, np.ndarray) else [value]
 
 
 def unflatten(like: Any, numbers: Any) -> Any:
@@ -118,6 +224,6 @@ def unflatten(like: Any, numbers: Any) -> Any:
     if isinstance(like, list | tuple):
         return type(like)(unflatten(item, numbers) for item in like)
     if isinstance(like, np.ndarray):
-        array = np.array([next(numbers) for _ in range(like.size)]).reshape(like.shape)
+        array = wrap(np.array(list(itertools.islice(numbers, like.size)))).reshape(like.shape)
         return array != 0 if like.dtype == bool else array
     return next(numbers) != 0 if isinstance(like, bool | np.bool_) else next(numbers)

@@ -7,94 +7,109 @@ never silently frozen or NaN.
 
 from __future__ import annotations
 
+import collections
+import itertools
 import numbers
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-_TRUTHS = frozenset({"lt", "le", "eq", "and", "or", "not"})
+from .record import Places, Record, ancestors
+from .record import UntraceableError as UntraceableError
+from .values import Values
+
+BOOL, INT, FLOAT = range(3)
+"""The kinds of number, in the order in which NumPy promotes them. A trace holds all three as floats."""
+
+DTYPES = (np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64))
+
+_KINDS = {"b": BOOL, "i": INT, "u": INT}
+_PLAIN_ARRAYS = (np.ndarray, np.memmap)
 
 
-class UntraceableError(TypeError):
-    """Code did something with a signal that a trace cannot record."""
-
-
-class Tape:
-    """The operations of a trace, in order. Each is (name, operands...), and operands are earlier positions.
-
-    Constants are kept apart from the operations, so traces that differ only in numbers have equal `nodes`
-    and share their compiled code.
-    """
-
-    def __init__(self) -> None:
-        self.nodes: list[tuple[Any, ...]] = []
-        self.constants: list[float] = []
-        self.variable_count = 0
-        self.refusal: str | None = None
+class Tape(Record):
+    """A record, with symbols for its places."""
 
     def variables(self, count: int) -> Any:
         """Return a vector of new unknowns."""
-        result = np.empty(count, dtype=object)
-        for i in range(count):
-            result[i] = self._push(("variable", self.variable_count + i))
-        self.variable_count += count
-        return result.view(SymbolArray)
+        return self.symbols(self.new_variables(count))
+
+    def symbols(self, places: Any, kind: int = FLOAT) -> Any:
+        """Return the symbols of an array of places, or the symbol of a single one."""
+        if np.ndim(places) == 0:
+            return Symbol(self, int(places), kind)
+        # Without a Python call for each, which would dominate the tracing of a large matrix.
+        items = list(map(object.__new__, itertools.repeat(Symbol, places.size)))
+        fields = {
+            "tape": itertools.repeat(self),
+            "kind": itertools.repeat(kind),
+            "index": places.ravel().tolist(),
+        }
+        for name, contents in fields.items():
+            collections.deque(map(vars(Symbol)[name].__set__, items, contents), maxlen=0)
+        return np.fromiter(items, object, len(items)).reshape(places.shape).view(SymbolArray)
 
     def position(self, value: Any) -> int:
-        """Return where a symbol or a number stands on the tape."""
+        """Return the place of a symbol or a number."""
         if type(value) is Symbol:
             if value.tape is not self:
                 self.refuse("it keeps a signal from an earlier call")
             return value.index
-        if not isinstance(value, float | numbers.Real | np.bool_):
-            self.refuse(f"it uses a {type(value).__name__}, which is not a real number")
-        self.nodes.append(("constant", len(self.constants)))
-        self.constants.append(float(value))
-        return len(self.nodes) - 1
+        return self.new_constant(self._real(value))
+
+    def places(self, items: list[Any]) -> Places:
+        """Return the places of many symbols and numbers."""
+        try:
+            if set(map(operator.attrgetter("tape"), items)) <= {self}:
+                return np.fromiter(map(operator.attrgetter("index"), items), np.intp, len(items))
+        except AttributeError:
+            pass
+        places = np.array([self.position(item) if type(item) is Symbol else -1 for item in items], np.intp)
+        places[places < 0] = self.new_constants(
+            [self._real(item) for item in items if type(item) is not Symbol]
+        )
+        return places
+
+    def values(self, operand: Any) -> Values:
+        """Return an operand of NumPy's in the form that rules take."""
+        array = self.array(operand)
+        if array.dtype.kind == "O":
+            return Values(self, self.places(array.ravel().tolist()).reshape(array.shape))
+        return Values(self, self.new_constants(array))
+
+    def array(self, operand: Any) -> np.ndarray:
+        """Return an operand as a plain array, unless NumPy would treat it in another way than one."""
+        is_subclass = isinstance(operand, np.ndarray) and type(operand) not in (*_PLAIN_ARRAYS, SymbolArray)
+        if is_subclass or hasattr(operand, "iloc"):
+            self.refuse(
+                f"it computes with a {type(operand).__name__}; convert that with np.asarray, and use @"
+            )
+        array = np.asarray(operand)
+        if array.dtype.kind not in "biufO":
+            self.refuse(f"it uses a {array.dtype.name}, which is not a real number")
+        return array
 
     def apply(self, operation: str, *operands: Any) -> Symbol:
-        """Record one operation."""
-        node: tuple[Any, ...] = (operation, *map(self.position, operands))
-        if operation == "add" and self.nodes[node[1]][0] in _TRUTHS and self.nodes[node[2]][0] in _TRUTHS:
-            self.refuse(
-                "it adds two truth values, which NumPy and Python do differently; multiply one by 1.0"
-            )
-        return self._push(node)
+        """Record one operation on floats."""
+        return Symbol(self, self.scalar(operation, *map(self.position, operands)))
 
     def variables_in(self, values: list[Any]) -> set[int]:
         """Return the numbers of the variables that these values depend on."""
-        nodes = (self.nodes[index] for index in self._ancestors(values))
-        return {node[1] for node in nodes if node[0] == "variable"}
+        places = self.places([value for value in values if type(value) is Symbol])
+        operations = [(place, self.nodes[place]) for place in self.operations]
+        needed, _ = ancestors(operations, len(self.nodes), places, by_element=True)
+        return set(np.flatnonzero(needed[self.variable_places]).tolist())
 
     def replay(self, values: list[Any], variables: Any, onto: Tape) -> Any:
         """Record on another tape how `values` are computed, with `variables` in the place of this tape's."""
-        needed = self._ancestors(values)
-        copies: dict[int, Any] = {}
-        for index in sorted(needed):
-            kind, *operands = self.nodes[index]
-            if kind in ("variable", "constant"):
-                copies[index] = (variables if kind == "variable" else self.constants)[operands[0]]
-            else:
-                copies[index] = onto._push((kind, *(onto.position(copies[i]) for i in operands)))
-        result = [copies[value.index] if type(value) is Symbol else value for value in values]
-        return np.array(result, dtype=object).view(SymbolArray)
+        return onto.symbols(self.copy_onto(onto, self.places(list(values)), onto.places(list(variables))))
 
-    def _ancestors(self, values: list[Any]) -> set[int]:
-        needed = {value.index for value in values if type(value) is Symbol}
-        for index in range(max(needed, default=-1), -1, -1):
-            if index in needed and self.nodes[index][0] not in ("variable", "constant"):
-                needed.update(self.nodes[index][1:])
-        return needed
-
-    def refuse(self, reason: str) -> NoReturn:
-        """Raise, and remember why in case the traced code swallows the error."""
-        self.refusal = reason
-        raise UntraceableError(reason)
-
-    def _push(self, node: tuple[Any, ...]) -> Symbol:
-        self.nodes.append(node)
-        return Symbol(self, len(self.nodes) - 1)
+    def _real(self, value: Any) -> float:
+        if not isinstance(value, float | numbers.Real | np.bool_):
+            self.refuse(f"it uses a {type(value).__name__}, which is not a real number")
+        return float(value)
 
 
 class NumpyHooks:
@@ -111,85 +126,149 @@ class NumpyHooks:
         return NumpyHooks.apply_function(function, args, kwargs)
 
 
+def _method(function: Any) -> Any:
+    return lambda self, *args, **kwargs: NumpyHooks.apply_function(function, (self, *args), kwargs)
+
+
 class SymbolArray(NumpyHooks, np.ndarray):
     """An object array of symbols and numbers, on which NumPy's functions record instead of compute."""
 
-    def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
-        if np.dtype(dtype) == np.float64:
-            return self * 1.0
-        return super().astype(dtype, *args, **kwargs)
+    astype, clip, dot, round, take = map(_method, (np.astype, np.clip, np.dot, np.round, np.take))
+    argmax, argmin, searchsorted = map(_method, (np.argmax, np.argmin, np.searchsorted))
 
-    def clip(self, min: Any = None, max: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return np.clip(self, min, max, *args, **kwargs)
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) is Symbol or (type(key) is SymbolArray and kind_of(key) == INT):
+            return self.take(key, axis=0)
+        return super().__getitem__(key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        kind, given = kind_of(self), kind_of(value)
+        if given > kind and (tape := tape_of(self)) is not None:
+            tape.refuse(f"it writes into an array of {DTYPES[kind].name}, which rounds; make that of floats")
+        if given < kind:
+            tape = tape_of(value)
+            value = tape.symbols(tape.values(value).places, kind) if tape else np.array(value, DTYPES[kind])
+        super().__setitem__(key, value)
 
 
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
     return lambda self, *other: ufunc(*other, self) if reflected else ufunc(self, *other)
 
 
-def _arithmetic(operation: str, ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Symbol, other: Any) -> Any:
-        operands = (other, self) if reflected else (self, other)
-        if type(other) is Symbol or isinstance(other, float | int):  # the hot path of every matrix product
-            return self.tape.apply(operation, *operands)
-        return ufunc(*operands)
+def _operators(ufunc: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _operator(ufunc), _operator(ufunc, True)
 
-    return method
+
+def _arithmetic(operation: str, ufunc: Any) -> Iterator[Callable[..., Any]]:
+    for order in (1, -1):
+
+        def method(self: Symbol, other: Any, order: int = order) -> Any:
+            operands = (self, other)[::order]
+            if self.kind == FLOAT and (type(other) is Symbol or isinstance(other, float | int)):
+                return self.tape.apply(operation, *operands)  # the hot path of scalar code
+            return ufunc(*operands)
+
+        yield method
 
 
 class Symbol(NumpyHooks):
     """One scalar of a trace."""
 
-    __slots__ = ("index", "tape")
+    __slots__ = ("index", "kind", "tape")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, tape: Tape, index: int) -> None:
-        self.tape, self.index = tape, index
+    def __init__(self, tape: Tape, index: int, kind: int = FLOAT) -> None:
+        self.tape, self.index, self.kind = tape, index, kind
 
-    __add__, __radd__ = _arithmetic("add", np.add), _arithmetic("add", np.add, True)
-    __sub__, __rsub__ = _arithmetic("sub", np.subtract), _arithmetic("sub", np.subtract, True)
-    __mul__, __rmul__ = _arithmetic("mul", np.multiply), _arithmetic("mul", np.multiply, True)
-    __truediv__, __rtruediv__ = _arithmetic("div", np.divide), _arithmetic("div", np.divide, True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
-    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
-    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _operator(np.floor_divide, True)
+    __add__, __radd__ = _arithmetic("add", np.add)
+    __sub__, __rsub__ = _arithmetic("sub", np.subtract)
+    __mul__, __rmul__ = _arithmetic("mul", np.multiply)
+    __truediv__, __rtruediv__ = _arithmetic("div", np.divide)
+    __pow__, __rpow__ = _operators(np.power)
+    __mod__, __rmod__ = _operators(np.remainder)
+    __floordiv__, __rfloordiv__ = _operators(np.floor_divide)
+    __divmod__, __rdivmod__ = _operators(np.divmod)
+    __and__, __rand__ = _operators(np.bitwise_and)
+    __or__, __ror__ = _operators(np.bitwise_or)
+    __xor__, __rxor__ = _operators(np.bitwise_xor)
+    __lshift__, __rshift__ = _operator(np.left_shift), _operator(np.right_shift)
     __neg__, __pos__, __abs__ = _operator(np.negative), _operator(np.positive), _operator(np.absolute)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
-    __and__ = __rand__ = _operator(np.logical_and)
-    __or__ = __ror__ = _operator(np.logical_or)
-    __invert__ = _operator(np.logical_not)
+    __invert__ = _operator(np.invert)
 
-    def __bool__(self) -> NoReturn:
-        self.tape.refuse(
-            "it branches on a signal (`if`, `min`, `max`); use np.where, np.minimum or np.maximum"
-        )
+    def __bool__(self) -> bool:
+        if not self.tape.is_known(self.index):
+            self.tape.refuse(
+                "it branches on a signal (`if`, `min`, `max`); use np.where, np.minimum or np.maximum"
+            )
+        return bool(float(self))
 
-    def __float__(self) -> NoReturn:
+    def __float__(self) -> float:
+        if not self.tape.is_known(self.index):
+            self._needs_number()
+        return float(self.tape.numbers(self.index))
+
+    def _needs_number(self, *arguments: Any) -> NoReturn:
         self.tape.refuse(
             "it needs a signal as a plain number (`float`, `math.sin`, `dtype=float`, another simulator); "
             "use NumPy's functions, and build arrays with np.array([a, b])"
         )
 
-    __int__ = __index__ = __complex__ = __round__ = __hash__ = __float__
+    __int__ = __index__ = __complex__ = __round__ = __hash__ = _needs_number
 
     def __repr__(self) -> NoReturn:
         self.tape.refuse("it turns a signal into text; leave that out")
 
-    def __getattr__(self, name: str) -> Any:
-        # NumPy computes np.sin of a plain object array by calling .sin() on each element.
-        if isinstance(getattr(np, name, None), np.ufunc):
-            return lambda *other: getattr(np, name)(self, *other)
-        if name in ("item", "sum", "copy", "squeeze", "astype", "ravel", "flatten", "reshape", "clip", "T"):
-            return getattr(np.array(self, dtype=object).view(SymbolArray), name)
-        raise AttributeError(name)
+    def __deepcopy__(self, memo: Any) -> Symbol:
+        return self
+
+
+def _as_array(name: str) -> property:
+    return property(lambda self: getattr(np.array(self, dtype=object).view(SymbolArray), name))
+
+
+for (
+    _name
+) in "item sum max min mean any all copy squeeze astype ravel flatten reshape clip round T real".split():  # noqa: SIM905
+    setattr(Symbol, _name, _as_array(_name))
+for _name, _ufunc in vars(np).items():
+    # NumPy computes np.sin of a plain object array by calling .sin() on each element.
+    if isinstance(_ufunc, np.ufunc) and not hasattr(Symbol, _name):
+        setattr(Symbol, _name, _operator(_ufunc))
+
+
+def elements(value: Any) -> Iterator[Any]:
+    """Yield what nested lists and object arrays hold. An array of numbers counts as one element."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        yield from np.asarray(value).flat
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from elements(item)
+    else:
+        yield value
+
+
+def tape_of(value: Any) -> Tape | None:
+    """Return the tape of the first symbol in an operand or a list of them."""
+    return next((item.tape for item in elements(value) if type(item) is Symbol), None)
+
+
+def kind_of(value: Any) -> int:
+    """Return the kind that NumPy would give to an array of an operand."""
+    kinds = set()
+    for item in elements(value):
+        kinds.add(item.kind if type(item) is Symbol else _KINDS.get(np.asarray(item).dtype.kind, FLOAT))
+        if FLOAT in kinds:
+            break
+    return max(kinds, default=FLOAT)
 
 
 def holds_symbols(array: np.ndarray) -> bool:
     """Say whether an array is part of a trace."""
     return array.dtype.kind == "O" and all(
-        isinstance(item, Symbol | numbers.Real | np.bool_) for item in array.flat
+        issubclass(kind, Symbol | numbers.Real | np.bool_) for kind in set(map(type, array.flat))
     )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +74,9 @@ class Trace:
 
     def switches(self, values: Any) -> list[Switch]:
         """Return the places where these traced values jump or bend, earlier ones first."""
-        return switches(self.tape, values, self.t, self.held)
+        ends, blocks = zip(*self._ends, (math.inf, None), strict=True)
+        found = switches(self.tape, values, self.t, self.held)
+        return [switch._replace(block=blocks[bisect.bisect(ends, switch.place)]) for switch in found]
 
     def inputs_of(self, block: Block) -> list[Any]:
         """Return the traced inputs of a block."""
@@ -109,6 +113,7 @@ class Trace:
         self.ports: dict[adapter.PortOf, Any] = {}
         self.updates: dict[Block, Any] = {}
         self._results: list[tuple[Block, str, Point, Any]] = []
+        self._ends: list[tuple[int, Block]] = []  # the length of the tape after each traced method
         adapter.share_states(model.diagram, self.states)
         for block in model.order:
             # Without feedthrough a block comes before its sources, and does not read them.
@@ -137,6 +142,7 @@ class Trace:
                 self.reasons.setdefault(block, str(error))
             else:
                 self._results.append((block, method, point, result))
+                self._ends.append((len(self.tape.nodes), block))
                 return result
         like = [block.outport_value(port) for port in range(block.nout)] if method == "output" else point.x
         if any(

@@ -19,10 +19,10 @@ def vectorised(function: Any) -> Any:
     """Turn (variables, constants) → values into the same function with a row for each of `POINTS` points."""
     variables = casadi.MX.sym("variables", POINTS, function.nnz_in(0))
     constants = casadi.MX.sym("constants", function.nnz_in(1))
-    if function.n_instructions() > _MOST_OPERATIONS or function.nnz_out(0) == 0:
-        values = function.map("each", "serial", POINTS, [1], [])(variables.T, constants).T
-    else:
+    if function.is_a("SXFunction") and function.n_instructions() <= _MOST_OPERATIONS and function.nnz_out(0):
         values = _replayed(function, casadi.horzsplit(variables), casadi.vertsplit(constants))
+    else:
+        values = function.map("each", "serial", POINTS, [1], [])(variables.T, constants).T
     return casadi.Function("vectorised", [variables, constants], [casadi.densify(values)])
 
 
