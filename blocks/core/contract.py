@@ -12,6 +12,7 @@ from ..tracing import inspection
 from ..tracing.functions import Traced, flatten, unflatten
 from ..tracing.inspection import Point
 from ..tracing.symbols import Tape, UntraceableError, wrap
+from .agreement import agrees
 
 
 class ContractError(AssertionError):
@@ -97,6 +98,6 @@ def _trace_fault(block: Block, point: Point) -> str | None:
             return f"It cannot be traced: {error}. Pass traceable=False if it may stay slow"
         function, own = Traced(tape, result), inspection.call(block, method, point)
         with np.errstate(all="ignore"):
-            if not inspection.agrees(block, method, point, function(numbers)[0], own):
+            if not agrees(block, method, point, function(numbers)[0], own):
                 return f"Its traced {method} differs from the numeric one; treat every type of input alike"
     return None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
+import dis
+import functools
 import re
 import sys
 from collections.abc import Iterator
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from bdsim.block import Block
 from .bdsim_rules import traceable
 from .functions import Array, flatten, unflatten
 from .hidden_state import Watch, is_library_name, runs_user_code
-from .symbols import Tape, UntraceableError, wrap
+from .symbols import Symbol, Tape, UntraceableError, wrap
 
 HIDDEN_STATE = "it keeps hidden state, such as a counter, a log or a cache; keep state in a Dynamic block's x"
 RANDOM = (
@@ -110,17 +111,30 @@ def trace(block: Block, method: str, tape: Tape, point: Point) -> Any:
     """Run a method on symbols. Any failure becomes an `UntraceableError` that says why."""
     if not runs_user_code(block):
         return _record(block, method, tape, point)
-    with Watch(block) as watch, _caught_errors() as caught:
+    with Watch(block) as watch, _following() as on_symbols:
         result = _record(block, method, tape, point)
     if watch.changed:
         raise UntraceableError(HIDDEN_STATE)
-    if caught and (hidden := caught - _caught_on_numbers(block, method, point)):
+    on_numbers = _path_on_numbers(block, method, point)
+    if hidden := on_symbols.errors - on_numbers.errors:
         error = min(hidden)
         raise UntraceableError(
             f"line {error.line} of {error.function} cannot run on symbols ({error.kind}), and an `except` hides "
             "that; use plain NumPy operations, and np.where for the fallback"
         )
+    # No sample of points could rule out that such a decision matters somewhere.
+    if skipped := on_numbers.decisions - on_symbols.decisions:
+        function, line, _ = min(skipped)
+        raise UntraceableError(
+            f"line {line} of {function} makes a decision on numbers that symbols pass by; "
+            "compute the same way whatever the type of the input, and decide with np.where"
+        )
     return result
+
+
+def handles_errors(block: Block, method: str, point: Point) -> bool:
+    """Say whether the user's code runs under a `try`, whose fallback a trace would lack."""
+    return any(_outline(code).has_handler for code in _path_on_numbers(block, method, point).codes)
 
 
 def _record(block: Block, method: str, tape: Tape, point: Point) -> Any:
@@ -150,85 +164,69 @@ class _Caught(NamedTuple):
     text: str
 
 
-@contextlib.contextmanager
-def _caught_errors() -> Iterator[set[_Caught]]:
-    """Give a set that fills with the errors that the user's code may handle, which could hide that symbols failed."""
-    found: set[_Caught] = set()
+class _Path(NamedTuple):
+    """The way that one call took through the user's code. A decision is a function, a line and an instruction."""
 
-    def in_frame(frame: FrameType, event: str, details: Any) -> Any:
-        if event == "exception" and not issubclass(details[0], _ROUTINE):
-            text = _TYPE_NAME.sub("", " ".join(part for part in details[1].args if isinstance(part, str)))
-            found.add(_Caught(frame.f_code.co_name, frame.f_lineno, details[0].__name__, text))
-        return in_frame
+    codes: set[CodeType]
+    errors: set[_Caught]
+    decisions: set[tuple[str, int, int]]
+
+
+class _Outline(NamedTuple):
+    decisions: frozenset[int]
+    has_handler: bool
+
+
+@functools.lru_cache(maxsize=1024)
+def _outline(code: CodeType) -> _Outline:
+    steps = list(dis.get_instructions(code))
+    names = [step.opname for step in steps]
+    decisions = (step.offset for step in steps if step.opname == "COMPARE_OP" or "_IF_" in step.opname)
+    has_try = names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START")
+    return _Outline(frozenset(decisions), has_try or "suppress" in code.co_names)
+
+
+@contextlib.contextmanager
+def _following() -> Iterator[_Path]:
+    """Give a path that fills as the body runs the user's code."""
+    path = _Path(set(), set(), set())
 
     def on_call(frame: FrameType, event: str, details: Any) -> Any:
-        if not frame.f_code.co_exceptiontable or is_library_name(frame.f_globals.get("__name__")):
+        if is_library_name(frame.f_globals.get("__name__")):
             return None
-        frame.f_trace_lines = False
+        code = frame.f_code
+        path.codes.add(code)
+        # Installed packages check their arguments in a way of their own for each type.
+        decisions = () if "-packages" in code.co_filename else _outline(code).decisions
+
+        def in_frame(frame: FrameType, event: str, details: Any) -> Any:
+            if event == "opcode" and frame.f_lasti in decisions:
+                path.decisions.add((code.co_name, frame.f_lineno, frame.f_lasti))
+            elif event == "exception" and not issubclass(details[0], _ROUTINE):
+                text = _TYPE_NAME.sub("", " ".join(part for part in details[1].args if isinstance(part, str)))
+                path.errors.add(_Caught(code.co_name, frame.f_lineno, details[0].__name__, text))
+            return in_frame
+
+        frame.f_trace, frame.f_trace_lines, frame.f_trace_opcodes = in_frame, False, bool(decisions)
         return in_frame
 
     previous = sys.gettrace()
+    sys._getframe().f_trace_opcodes = (
+        True  # Python 3.12 reports instructions only if a frame has asked before
+    )
     sys.settrace(on_call)
     try:
-        yield found
+        yield path
     finally:
         sys.settrace(previous)
 
 
-def _caught_on_numbers(block: Block, method: str, point: Point) -> set[_Caught]:
-    """Return the errors that a method handles whatever its input is made of, such as `len` of a number."""
-    t, u, x = unflatten(list(point), itertools.repeat(np.float64(1.0)))
-    with Watch(block), _caught_errors() as caught, contextlib.suppress(Exception):
+def _path_on_numbers(block: Block, method: str, point: Point) -> _Path:
+    """Return the path of a method with 1 in place of each symbol."""
+    like = [point.t, point.u, [] if point.x is None else point.x]
+    t, u, x = unflatten(
+        like, (np.float64(1.0) if isinstance(item, Symbol) else item for item in flatten(like))
+    )
+    with Watch(block), np.errstate(all="ignore"), _following() as path, contextlib.suppress(Exception):
         call(block, method, Point(t, u, None if point.x is None else x))
-    return caught
-
-
-def numbers(signal: Any) -> Array:
-    """Return the values of a signal, or of a list of them, end to end."""
-    if isinstance(signal, list | tuple) and len(signal) == 1:
-        signal = signal[0]
-    is_whole = isinstance(signal, np.ndarray | float)
-    return np.asarray(signal if is_whole else flatten(signal), dtype=float).ravel()
-
-
-def agrees(block: Block, method: str, point: Point, traced: Array, own: Any) -> bool:
-    """Say whether a trace's values equal the block's `own` at a point, up to rounding.
-
-    Rounding grows without limit at a switch, or where terms cancel. So a gap is also forgiven if the block's own
-    answer moves as far when its arguments change in their last digits.
-    """
-    own = numbers(own)
-    if traced.shape != own.shape:
-        return False
-    if traced.tobytes() == own.tobytes():
-        return True
-    gap = np.abs(traced - own)
-    if gap.max() <= _ROUNDING * np.abs(own).max() < np.inf:
-        return True
-    gap[(traced == own) | (np.isnan(traced) & np.isnan(own))] = 0.0
-    given = np.abs(numbers([point.u, [] if point.x is None else point.x]))
-    allowed = np.full(own.shape, _ROUNDING * _largest(own) + 1e-14 * _largest(given))
-    random = np.random.default_rng(0)
-    for attempt in range(12):
-        if (gap <= allowed).all():
-            return True
-        with contextlib.suppress(Exception):
-            share = 1e-11 if attempt < 6 else 1e-8  # a large constant in the code swallows the smaller
-            u, x = (_shaken(part, share, attempt, random) for part in point[1:])
-            shaken = Point(_shaken(point.t, 1e-11, attempt, random), u, x)
-            allowed = np.fmax(allowed, 10 * np.abs(numbers(call(block, method, shaken)) - own))
-    return bool((gap <= allowed).all())
-
-
-def _largest(values: Array) -> float:
-    return float(np.max(np.abs(values), initial=0.0, where=np.isfinite(values)))
-
-
-def _shaken(value: Any, share: float, attempt: int, random: np.random.Generator) -> Any:
-    """Return a signal changed in its last digits: all up, then all down, then at random."""
-    if isinstance(value, list):
-        return [_shaken(item, share, attempt, random) for item in value]
-    if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
-        direction = (-1) ** attempt if attempt < 2 else random.uniform(-1, 1, np.shape(value))
-        return value * (1 + share * direction)
-    return value
+    return path

@@ -13,18 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from bdsim.block import Block
 
+from ...blocks.core.agreement import agrees, arguments_of, numbers
 from ...blocks.core.arguments import Array
 from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import Traced, flatten, unflatten
 from ...blocks.tracing.hidden_state import Watch, runs_user_code
-from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM, Point
+from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM, Point, handles_errors
 from ...blocks.tracing.symbols import Tape
 from ..wiring import bdsim_adapter as adapter
 from ..wiring import bdsim_events
 from ..wiring.model import Model
-from .visits import Visits
+from .visits import MOST_STEPS, Visits
 
 _FAR_POINTS = 24
+_USERS_STEPS = 64
 
 Results = list[tuple[Block, str, Point, Any]]
 """Each traced method, with its arguments and what it gave."""
@@ -50,15 +52,18 @@ def first_mismatch(model: Model, tape: Tape, results: Results, calls: list[Any])
     nearby = inspection.nudge(pair.start, random)
     nearby[0] = 0.0123
     with pair.watching():
-        found = pair.difference(pair.users + pair.others, [pair.start, nearby], _Judge.VALUES)
-        found = found or pair.difference(pair.users, _scattered(pair.start, random), _Judge.FINITE_VALUES)
+        found = (
+            pair.difference(pair.users + pair.others, [pair.start, nearby], _Judge.VALUES)
+            or pair.difference(pair.users, _scattered(pair.start, random, _FAR_POINTS), _Judge.FINITE_VALUES)
+            or pair.difference(pair.handling, _scattered(pair.start, random, 10 * _FAR_POINTS), _Judge.VALUES)
+        )
     return found and (found[0].block, found[0].name)
 
 
 def along_run(trace: Any, visits: Visits) -> dict[str, str]:
     """Return the name of a block whose trace was not its own code during a run, with the reason. Empty is sound."""
-    rows = visits.points()
-    if not rows:
+    rows = visits.points(_USERS_STEPS)
+    if not len(rows):
         return {}
     pair = _Comparison(trace.model, trace.tape, trace._results, trace.calls)
     impure = {
@@ -70,10 +75,11 @@ def along_run(trace: Any, visits: Visits) -> dict[str, str]:
         found = (
             pair.difference(pair.users, pair.reached(rows, impure), _Judge.VALUES_AND_ERRORS)
             or pair.difference(pair.users, pair.reached(pair.beyond(rows[-1]), impure), _Judge.VALUES)
-            or pair.difference(
-                pair.others, pair.reached([rows[len(rows) // 2], rows[-1]], impure), _Judge.VALUES
-            )
+            or pair.difference(pair.others, pair.reached(rows[[len(rows) // 2, -1]], impure), _Judge.VALUES)
         )
+        if pair.handling and not found:
+            rows = visits.points(MOST_STEPS)
+            found = pair.difference(pair.handling, pair.reached(rows, impure), _Judge.VALUES_AND_ERRORS)
     if not found:
         return {}
     method, t = found
@@ -83,8 +89,8 @@ def along_run(trace: Any, visits: Visits) -> dict[str, str]:
     }
 
 
-def _scattered(start: Array, random: np.random.Generator) -> Iterator[Array]:
-    for reach in np.geomspace(0.1, 30, _FAR_POINTS):
+def _scattered(start: Array, random: np.random.Generator, count: int) -> Iterator[Array]:
+    for reach in np.geomspace(0.1, 30, count):
         scale = np.where(start == 0, 1.0, np.abs(start) + random.integers(2))
         point = start + reach * scale * random.normal(size=len(start))
         point[:2] = 10 ** random.uniform(-1, 4)
@@ -114,7 +120,11 @@ class _Method(NamedTuple):
 
 
 class _Comparison:
-    """The traced methods of a diagram beside their own code: the `users`, and the `others`."""
+    """The traced methods of a diagram beside their own code.
+
+    users, others  the methods that run a user's code, and the rest
+    handling       those of the users' with a `try`. Its fallback may apply only briefly, so they get many more points
+    """
 
     def __init__(self, model: Model, tape: Tape, results: Results, calls: list[Any]) -> None:
         self._model, symbols = model, list[Any]()
@@ -137,6 +147,10 @@ class _Comparison:
             # The stand-ins of these blocks differ from bdsim's code by design.
             if not adapter.states_read_by(method.block) and not bdsim_events.has_modes(method.block):
                 (self.users if runs_user_code(method.block) else self.others).append(method)
+        handling = {
+            result[:2] for result in results if runs_user_code(result[0]) and handles_errors(*result[:3])
+        }
+        self.handling = [method for method in self.users if method[:2] in handling]
         self.start = np.zeros(tape.variable_count)
         states = model.start_vector([*model.continuous, *model.sampled])
         self.start[2 : 2 + len(states)] = states
@@ -199,18 +213,18 @@ class _Comparison:
 
 def _differs(method: _Method, point: Point, traced: Array, judge: _Judge) -> bool:
     try:
-        own = inspection.numbers(inspection.call(method.block, method.name, point))
+        own = numbers(inspection.call(method.block, method.name, point))
     except Exception:
         is_defined = np.isfinite(traced).all()
         return bool(judge is _Judge.VALUES_AND_ERRORS and is_defined and _is_moderate(point))
     if judge is _Judge.FINITE_VALUES and not (np.isfinite(own).all() and np.isfinite(traced).all()):
         return False
-    return not inspection.agrees(method.block, method.name, point, traced, own) and _is_moderate(point)
+    return not agrees(method.block, method.name, point, traced, own) and _is_moderate(point)
 
 
 def _is_moderate(point: Point) -> bool:
     """Say whether a block's arguments are sound, and not the end of a run that diverged."""
-    return bool(np.all(np.abs(inspection.numbers([point.u, [] if point.x is None else point.x])) < 1e100))
+    return bool(np.all(np.abs(arguments_of(point)) < 1e100))
 
 
 def restore_types(block: Block, inputs: list[Any]) -> list[Any]:

@@ -49,6 +49,7 @@ class Recording:
         self.rows = self._overflow.rows if self._overflow else np.empty((len(self.times), self.width))
         self.filled = 0
         self.visits = Visits(is_thorough=any(map(runs_user_code, model.order)))
+        self.visits.add(0.0, model.start_vector(model.continuous), model.start_vector(model.sampled))
         self._duration = duration
         self._bar = None
         if progress and sys.stderr is not None and sys.stderr.isatty():
