@@ -26,7 +26,7 @@ class Dither(Static):
     Ports: angle (n,), and a (n,), a_rate (n,) if amplitude=None → S (n,), S_rate (n,).
     """
 
-    formula = r"$a\sin\Omega t$"
+    formula = r"$a\,\sin\Omega t$"
 
     @by_name
     def __init__(

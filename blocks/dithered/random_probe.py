@@ -24,7 +24,7 @@ class RandomProbe(Dynamic):
     Ports: a (n,), a_rate (n,) if amplitude=None → S (n,), S_rate (n,), M (n,).
     """
 
-    formula = r"$a\sin\eta$"
+    formula = r"$a\,\sin\eta$"
     probes_at_random = True
 
     @by_name

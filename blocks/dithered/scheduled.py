@@ -25,7 +25,7 @@ class HarmonicObserver(Dynamic):
 
     inputs = {"J": (), "angle": ()}
     outputs = {"g": (), "h": ()}
-    formula = r"$J\approx z+g\sin\varphi-\frac{h}{4}\cos 2\varphi$"
+    formula = r"$J\approx z+g\,\sin\,\varphi-\frac{h}{4}\,\cos 2\varphi$"
     removes_offset = True
 
     def __init__(self, omega: float, *, gain: float = 0.2, lag: float = 0.0, **options: Any) -> None:

@@ -97,8 +97,8 @@ def classic(
         cost = add_washout(diagram, washout, omega)
         loop = DitheredLoop(diagram, Randomness(omega, seed), theta0, amplitude, bounds)
         diagram.add("demodulator", bdsim.blocks.Prod("**"))
-        diagram.connect(cost, "demodulator.0")
-        diagram.connect("probe.M", "demodulator.1")
+        diagram.connect("probe.M", "demodulator.0")  # bdsim's product takes a vector only before a number
+        diagram.connect(cost, "demodulator.1")
     else:
         source = gradient_source(omega, n, dt, pairs=pairs, time_constant=time_constant, phase=phase)
         if demodulation_phase is not None:

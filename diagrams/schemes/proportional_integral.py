@@ -51,7 +51,7 @@ def proportional_integral(
     bounds         θ is clipped to them, and θ̂ stays one amplitude inside
     time_constant  the lag of a sensor behind the plant, in seconds. Leave out the plant's own
 
-    The other arguments are those of `classic`. Signals: theta, theta_hat, J.
+    The other arguments are those of `classic`. Signals: theta, theta_hat, J, and correction, which is ∓(k/a) z.
     """
     per_parameter = {"amplitude": amplitude, "gain": gain, "integral_time": integral_time}
     diagram, n = around(plant, "proportional_integral", theta0=theta0, omega=omega, **per_parameter)
@@ -87,4 +87,5 @@ def proportional_integral(
     diagram.connect(theta, "plant")
     diagram.label("theta", theta, ndim=1)
     diagram.label("theta_hat", "integrator", ndim=1)
+    diagram.label("correction", "proportional", ndim=1)
     return diagram
