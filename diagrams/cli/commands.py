@@ -21,8 +21,7 @@ from ..results.result import Result
 from ..runs.report.page import check_report_path, report
 from ..runs.simulation import simulate
 from . import paper
-from .sources import EXAMPLES as _SCHEMES
-from .sources import find
+from .sources import EXAMPLES, find
 
 _RESULT_SUFFIXES = (".csv", ".npz", ".png", ".svg", ".pdf")
 _MOST_PRINTED = 20
@@ -56,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         added = command(name, run, summary)
         added.add_argument(
             "diagram",
-            help=f"a scheme with example settings ({', '.join(_SCHEMES)}), or a diagram file FILE.json, or FILE.py, "
+            help=f"a scheme with example settings ({', '.join(EXAMPLES)}), or a diagram file FILE.json, or FILE.py, "
             "which is run, or FILE.py:NAME for one of its diagrams or a function that returns one",
         )
         added.add_argument(

@@ -12,15 +12,21 @@ import bdsim
 import numpy as np
 
 from ...blocks.plants.maps import QuadraticMap
+from ...blocks.plants.models import LinearSystem
+from ..schemes.adaptive_newton import adaptive_newton
 from ..schemes.classic import classic
 from ..schemes.classic_newton import classic_newton
 from ..schemes.derivative_seeking import derivative_seeking
 from ..schemes.full_newton import full_newton
+from ..schemes.proportional_integral import proportional_integral
+from ..schemes.scheduled_newton import scheduled_newton
+from ..schemes.series import series
 from ..wiring.ports import unknown
 from ..wiring.saving.diagram_file import load
 from . import paper
 
 EXAMPLES: dict[str, Callable[[], bdsim.BlockDiagram]] = {
+    "adaptive_newton": lambda: adaptive_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, dt=0.01),
     "gradient": lambda: paper.example_diagrams()[paper.EQUAL],
     "newton": lambda: paper.example_diagrams()[paper.NEWTON],
     "full_newton": lambda: full_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, rate=0.01),
@@ -30,6 +36,16 @@ EXAMPLES: dict[str, Callable[[], bdsim.BlockDiagram]] = {
     ),
     "derivative_seeking": lambda: derivative_seeking(
         np.tanh, theta0=0.5, amplitude=0.1, gain=0.1, goal="max"
+    ),
+    "scheduled_newton": lambda: scheduled_newton(
+        QuadraticMap([[3]], [2]), theta0=1.5, amplitude=0.5, gain=0.1
+    ),
+    "proportional_integral": lambda: proportional_integral(
+        series(LinearSystem(([1], [1, 1])), QuadraticMap([[2]], [2])),
+        theta0=0,
+        omega=100,
+        amplitude=10,
+        gain=10,
     ),
 }
 

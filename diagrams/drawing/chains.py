@@ -11,6 +11,7 @@ import networkx as nx
 from .geometry import Link, Shape
 
 _LOOSE_PER_ROW = 6  # of blocks without wires
+_WIDEST_LOOP = 120  # in cells; a longer loop comes back on a second row
 _SINK_BONUS = 2.5  # a path to a scope beats one that runs two blocks further, along the feedback
 
 
@@ -47,13 +48,23 @@ def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chai
         rest = nx.DiGraph()
         rest.add_nodes_from(sorted(part))
         rest.add_edges_from(edge for edge in flow.edges(sorted(part), data=True) if edge[0] != edge[1])
-        chains.append(Chain(_forward_path(rest, hints)))
-        rest.remove_nodes_from(chains[-1].blocks)
+        forward = _forward_path(rest, hints)
+        chains += _folded(forward, shapes) if flow.has_edge(forward[-1], forward[0]) else [Chain(forward)]
+        rest.remove_nodes_from(forward)
         while blocks := _side_chain(flow, rest):
             is_rigid = any(shapes[block].kind in ("frame", "terminal") for block in blocks)
             chains.append(Chain(blocks, True, not is_rigid and not looped.isdisjoint(blocks)))
             rest.remove_nodes_from(blocks)
     return chains + [Chain(loose[i : i + _LOOSE_PER_ROW]) for i in range(0, len(loose), _LOOSE_PER_ROW)]
+
+
+def _folded(loop: list[int], shapes: list[Shape]) -> list[Chain]:
+    """Return a loop as one row, or as a way out and a way back if a page would shrink that row too much."""
+    width = sum(shapes[block].footprint.right - shapes[block].footprint.left for block in loop)
+    if width <= _WIDEST_LOOP or len(loop) < 4 or any(shapes[block].kind == "frame" for block in loop):
+        return [Chain(loop)]
+    half = (len(loop) + 1) // 2
+    return [Chain(loop[:half]), Chain(loop[half:], is_side=True, may_mirror=True)]
 
 
 def _forward_path(part: nx.DiGraph, hints: Hints) -> list[int]:

@@ -13,6 +13,9 @@ Point = tuple[int, int]
 LEAD = 2
 """Cells that a wire runs straight before its arrowhead. Passing wires keep as far from a block."""
 
+TAG_LEAD = 1.2
+"""The length of the arrow from a tag to its block."""
+
 SIZE_DROP = 0.8
 """How far below its wire a signal's size stands, under the stroke that marks it."""
 
@@ -99,6 +102,26 @@ class Link(NamedTuple):
     label: str
 
 
+class Tag(NamedTuple):
+    """A flag with a signal's name that stands before an input in place of its wire, as Simulink's From does.
+
+    source, port  the full name of the block that gives the signal, and its output
+    label         that of the wire
+    height        above the bottom of its block
+    """
+
+    name: Lettering
+    source: str
+    port: int
+    label: str
+    height: int = 0
+
+    @property
+    def reach(self) -> float:
+        """How far the flag's tail is from its block."""
+        return TAG_LEAD + self.name.width + 0.9
+
+
 @dataclasses.dataclass(frozen=True)
 class Shape:
     """A block as drawn.
@@ -109,6 +132,7 @@ class Shape:
     keep_out  where no passing wire may go
     facing    1 if signals flow through it to the right, -1 if to the left
     inside    the drawing in a frame
+    tags      of the inputs that get no wire
     """
 
     name: str
@@ -120,6 +144,7 @@ class Shape:
     keep_out: tuple[Box, ...]
     facing: int = 1
     inside: Drawing | None = None
+    tags: tuple[Tag, ...] = ()
 
     @property
     def footprint(self) -> Box:
@@ -137,7 +162,13 @@ class Shape:
             tuple(box.moved(x, y, facing) for box in self.keep_out),
             self.facing * facing,
             self.inside and self.inside.moved(x, y),
+            self.tags,
         )
+
+    def slot_of(self, tag: Tag) -> Slot:
+        """Return where the arrow of a tag ends."""
+        front = self.box.left if self.facing > 0 else self.box.right
+        return Slot(front, self.box.bottom + tag.height, self.facing, 0)
 
 
 class Wire(NamedTuple):
@@ -161,6 +192,11 @@ class Drawing(NamedTuple):
             xs, ys = zip(*wire.points, strict=True)
             boxes.append(Box(min(xs), min(ys), max(xs), max(ys)))
         return hull(boxes or [Box(0, 0, 0, 0)])
+
+    def spare_outlets(self, index: int) -> dict[int, Outlet]:
+        """Return the outlets of a shape that no wire leaves."""
+        wired = {wire.link.port for wire in self.wires if wire.link.source == index}
+        return {port: outlet for port, outlet in self.shapes[index].outlets.items() if port not in wired}
 
     def moved(self, x: int, y: int) -> Drawing:
         wires = [

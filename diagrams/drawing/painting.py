@@ -17,11 +17,12 @@ from matplotlib.patches import Circle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from .geometry import SIZE_DROP, Drawing, Mark, Point, Shape, Slot
+from .geometry import SIZE_DROP, TAG_LEAD, Drawing, Mark, Point, Shape, Slot, Tag
 from .lettering import CELL, fonts_for, plain
 
 INK, GREY, ACCENT, ACCENT_FILL, FRAME_FILL = "#000000", "#555555", "#c2410c", "#ffedd5", "#f6f7f9"
 _ARROW_LENGTH, _ARROW_HALF_WIDTH, _DOT_RADIUS, _STUB = 0.75, 0.27, 0.23, 1.6
+TAG_FILL = "#e8edf3"
 _MARGIN, _TITLE_SIZE, _TITLE_ROOM = 1, 13.0, 2.5
 _LONG_WIRE = 35
 _FRAMES, _WIRES, _BLOCKS, _LETTERING = range(4)
@@ -47,6 +48,8 @@ def _paint_level(axes: Axes, drawing: Drawing, highlight: Collection[str]) -> No
         if shape.kind != "terminal":
             _paint_block(axes, shape, shape.name in highlight)
             _paint_loose_ends(axes, drawing, index)
+        for tag in shape.tags:
+            _paint_tag(axes, tag, shape.slot_of(tag))
         for mark in shape.marks:
             _write(axes, mark, ACCENT if shape.name in highlight and mark.role == "name" else None)
             if mark.role == "size":
@@ -98,18 +101,26 @@ def _paint_block(axes: Axes, shape: Shape, is_highlighted: bool) -> None:
     _add(axes, outline, f"block {shape.name}", _BLOCKS)
 
 
+def _paint_tag(axes: Axes, tag: Tag, slot: Slot) -> None:
+    tip, shoulder, tail = (slot.x - slot.dx * gap for gap in (TAG_LEAD, TAG_LEAD + 0.45, tag.reach))
+    top, bottom = slot.y + 0.45, slot.y - 0.45
+    flag = [(tip, slot.y), (shoulder, top), (tail, top), (tail, bottom), (shoulder, bottom)]
+    _add(axes, Polygon(flag, facecolor=TAG_FILL, edgecolor=GREY, lw=0.5), f"flag {tag.label}", _BLOCKS)
+    _write(axes, Mark(tag.name, (shoulder + tail) / 2, slot.y, "tag"))
+    _paint_wire(axes, [(tip, slot.y)], slot, tag.label)
+
+
 def _paint_loose_ends(axes: Axes, drawing: Drawing, index: int) -> None:
-    """Give a short arrow to each unwired input, and to the outputs of a block that feeds nothing."""
+    """Give a short arrow to each input and each outlet that has no wire."""
     shape, label = drawing.shapes[index], f"loose {drawing.shapes[index].name}"
     taken = {link.arrival: slot for link, _, slot in drawing.wires if link.target == index}
     for arrival, slots in enumerate(shape.arrivals):
         if arrival not in taken:
             slot = taken[arrival] = next(s for s in slots if not any(map(s.crowds, taken.values())))
             _paint_wire(axes, [(slot.x - _STUB * slot.dx, slot.y - _STUB * slot.dy)], slot, label)
-    if not any(wire.link.source == index for wire in drawing.wires):
-        for x, y, length, _ in shape.outlets.values():
-            end = Slot(x + shape.facing * length, y, shape.facing, 0, inset=-0.4)
-            _paint_wire(axes, [(x, y)], end, label)
+    for x, y, length, _ in drawing.spare_outlets(index).values():
+        end = Slot(x + shape.facing * length, y, shape.facing, 0, inset=-0.4)
+        _paint_wire(axes, [(x, y)], end, label)
 
 
 def _paint_wire(

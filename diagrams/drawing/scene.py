@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -15,15 +16,17 @@ from ..wiring.bdsim_adapter import PortOf
 from ..wiring.diagram import Diagram
 from .chains import Hints
 from .formulas import formula_of
-from .geometry import Drawing, Link, Shape
+from .geometry import Drawing, Link, Shape, Tag
 from .graph import port_name, signal_names
 from .layout import lay_out, lay_out_on_tracks
-from .shapes import Content, Output, frame_around, shape_of
+from .shapes import Content, Output, frame_around, port_lettering, shape_of
 from .sizes import Shapes, known_shapes
 
 _PORT_BLOCKS = ("inport", "outport")
 # What bdsim calls the blocks that its operators make, as in 10 * (a - b).
 _OPERATOR_NAME = re.compile(r"_(sum|prod|const|gain|pow)\.\d+")
+# A level is tangled from this many wires, and wires for each block. A signal is busy from this many inputs.
+_TANGLE, _TANGLE_PER_BLOCK, _BUSY = 24, 2, 3
 
 
 def draw(level: Diagram, opened: Collection[Block]) -> Drawing:
@@ -38,6 +41,7 @@ class _Level:
         self.opened, self.shapes, self.prefix = opened, shapes, prefix
         self.signals = signal_names(diagram)
         self.wires = sorted(adapter.links(diagram), key=lambda wire: wire[1][1])
+        self.tagged = self._tagged(diagram.blocklist)
         # A node is a block with None, or one port of a framed INPORT or OUTPORT.
         self.nodes: list[tuple[Block, int | None]] = []
         for block in diagram.blocklist:
@@ -46,10 +50,11 @@ class _Level:
             else:
                 self.nodes.append((block, None))
         self.arrivals: list[list[int]] = [[] for _ in self.nodes]
-        self.links = [self._link(start, end) for start, end in self.wires]
+        self.links = [self._link(start, end) for start, end in self.wires if (start, end) not in self.tagged]
+        flagged = {end for _, end in self.tagged}
         for (block, port), arrivals in zip(self.nodes, self.arrivals, strict=True):
             inputs = range(block.nin) if port is None else [port] * bool(block.nin)
-            arrivals += [index for index in inputs if index not in arrivals]
+            arrivals += [index for index in inputs if index not in arrivals and (block, index) not in flagged]
         self._sort_arrivals()
         cost = diagram.signals.get("J")
         self.hints = Hints(
@@ -89,11 +94,45 @@ class _Level:
     def node_of(self, port: PortOf) -> int:
         return self.nodes.index(port if port in self.nodes else (port[0], None))
 
+    def _tagged(self, blocks: list[Block]) -> list[tuple[PortOf, PortOf]]:
+        """Return the wires that give way to tags: in a tangled level, those of busy signals with names of their own.
+
+        Each block keeps its wires from the feeder that was added most lately before it, which is the main flow.
+        """
+        if len(self.wires) < max(_TANGLE, _TANGLE_PER_BLOCK * len(blocks)):
+            return []
+        readers = Counter(start for start, _ in self.wires)
+        names = Counter(self.signals.values())
+        gaps = [
+            (blocks.index(end[0]) - blocks.index(start[0]) - 1) % len(blocks) for start, end in self.wires
+        ]
+        nearest = {
+            end[0]: gap for gap, (_, end) in sorted(zip(gaps, self.wires, strict=True), key=lambda p: -p[0])
+        }
+        return [
+            (start, end)
+            for gap, (start, end) in zip(gaps, self.wires, strict=True)
+            if readers[start] >= _BUSY
+            and names[self.signals.get(start, "")] == 1
+            and gap > nearest[end[0]]
+            and start[0].type != "inport"
+            and self._kind(end[0], [], []) in ("box", "subsystem")
+        ]
+
+    def _tag(self, start: PortOf, end: PortOf) -> tuple[str, Tag]:
+        signal, port = self.signals[start], port_name(end, "input")
+        tag = Tag(port_lettering(signal), f"{self.prefix}{start[0].name}", start[1], self._label(start, end))
+        return "" if port == signal else port, tag
+
+    def _label(self, start: PortOf, end: PortOf) -> str:
+        return " → ".join(f"{self.prefix}{block.name}[{port}]" for block, port in (start, end))
+
     def _link(self, start: PortOf, end: PortOf) -> Link:
         target = self.node_of(end)
         self.arrivals[target].append(end[1])
-        label = " → ".join(f"{self.prefix}{block.name}[{port}]" for block, port in (start, end))
-        return Link(self.node_of(start), start[1], target, len(self.arrivals[target]) - 1, label)
+        return Link(
+            self.node_of(start), start[1], target, len(self.arrivals[target]) - 1, self._label(start, end)
+        )
 
     def _sort_arrivals(self) -> None:
         """Put the unwired inputs in their places among the wired ones."""
@@ -107,7 +146,7 @@ class _Level:
     def _content(self, node: int) -> Content:
         (block, terminal), arrivals = self.nodes[node], self.arrivals[node]
         name = f"{self.prefix}{block.name}"
-        wired = sorted({link.port for link in self.links if link.source == node})
+        wired = sorted({start[1] for start, _ in self.wires if start[0] is block})
         if terminal is not None:
             signal = self.signals.get((block, terminal), "")
             outputs = (
@@ -122,10 +161,14 @@ class _Level:
         for port in wired or range(block.nout):  # spare outputs would only clutter the picture
             own, signal = port_name((block, port), "output"), self.signals.get((block, port), "")
             size = self._size(block, port) if wired else ""
-            outputs[port] = Output(own if block.nout > 1 and own.isdecimal() else "", signal, size)
+            has_wire = any(link[:2] == (node, port) for link in self.links)
+            outputs[port] = Output(own if block.nout > 1 and own.isdecimal() else "", signal, size, has_wire)
         body = formula_of(block)
         is_named = not adapter.has_default_name(block) and not _OPERATOR_NAME.fullmatch(str(block.name))
-        inputs = [port_name((block, port), "input") if len(arrivals) > 1 else "" for port in arrivals]
+        tags = [self._tag(start, end) for start, end in self.tagged if end[0] is block]
+        inputs = [
+            port_name((block, port), "input") if len(arrivals) + len(tags) > 1 else "" for port in arrivals
+        ]
         if isinstance(block, bdsim.blocks.Sum) and kind == "circle":
             body, inputs = r"$\Sigma$", list(block.signs)
         elif isinstance(block, bdsim.blocks.Prod) and kind == "circle":
@@ -133,7 +176,7 @@ class _Level:
         caption = str(block.name_tex) if is_named or kind == "frame" else "" if body else block.type
         # Ports that have only numbers are easier to find in order.
         is_ordered = block.type == "mux" or (len(inputs) > 3 and all(map(str.isdecimal, inputs)))
-        return Content(name, kind, body, caption, inputs, outputs, is_ordered, _periods(block))
+        return Content(name, kind, body, caption, inputs, outputs, is_ordered, _periods(block), tags)
 
     def _size(self, block: Block, port: int) -> str:
         shape = self.shapes.get((block, port), ())

@@ -5,11 +5,12 @@ Every piece of lettering lies in the block's keep-out, so no wire can strike thr
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .geometry import LEAD, SIZE_DROP, Box, Drawing, Mark, Outlet, Shape, Slot
+from .geometry import LEAD, SIZE_DROP, Box, Drawing, Mark, Outlet, Shape, Slot, Tag
 from .lettering import Lettering, formula, plain, symbol
 
 FORMULA_SIZE, SIGNAL_SIZE, NAME_SIZE, PORT_SIZE = 13.0, 12.0, 7.5, 7.0
@@ -19,11 +20,15 @@ _OFF_CENTRE_PENALTY = 1.2  # per cell; more than a cell of wire, so that only a 
 
 
 class Output(NamedTuple):
-    """The name of an output port, and the name and the size of its signal; "" for none."""
+    """The name of an output port, and the name and the size of its signal; "" for none.
+
+    One that no wire leaves ends in an arrowhead of its own.
+    """
 
     port: str
     signal: str
     size: str
+    has_wire: bool = True
 
 
 class Content(NamedTuple):
@@ -34,6 +39,7 @@ class Content(NamedTuple):
     outputs  by port, what is written there
     ordered  True if the inputs must be stacked in order on the left
     period   the period of its clock, or ""
+    tags     for each input that gets no wire, the name of its port or "", and its tag
     """
 
     name: str
@@ -44,6 +50,7 @@ class Content(NamedTuple):
     outputs: dict[int, Output]
     ordered: bool = False
     period: str = ""
+    tags: Sequence[tuple[str, Tag]] = ()
 
 
 def shape_of(content: Content) -> Shape:
@@ -69,8 +76,9 @@ def frame_around(inside: Drawing, content: Content, inlets: list[int], outlets: 
 def _box(content: Content) -> Shape:
     body = formula(content.body, FORMULA_SIZE) if content.body else plain(content.caption, 10.0)
     caption = plain(content.caption if content.body else "", NAME_SIZE)
-    inputs = [_port_lettering(name) for name in content.inputs]
-    outputs = {port: _port_lettering(output.port) for port, output in content.outputs.items()}
+    inputs = [port_lettering(name) for name in content.inputs]
+    tagged = [port_lettering(name) for name, _ in content.tags]
+    outputs = {port: port_lettering(output.port) for port, output in content.outputs.items()}
     period = plain(content.period, PORT_SIZE)
     below = 1.0 if content.period else 0.0
     # Free inputs choose their slot. The top and the bottom take one each at least, and the front the rest.
@@ -78,7 +86,8 @@ def _box(content: Content) -> Shape:
     may_choose = 1 < len(inputs) <= _MOST_FREE_INPUTS and not content.ordered
     is_free = may_choose and bool(outputs)
     front = _stacked(max(1, len(inputs) - 2) if is_free else len(inputs))
-    margins = [max((port.width for port in side), default=0) for side in (inputs, outputs.values())]
+    rows = _around(front, len(tagged))
+    margins = [max((port.width for port in side), default=0) for side in (inputs + tagged, outputs.values())]
     width = max(
         2, math.ceil(max(body.width, period.width) / 2 + max(margins) + 0.6), math.ceil(caption.width / 2)
     )
@@ -89,6 +98,7 @@ def _box(content: Content) -> Shape:
         math.ceil((body.height + below) / 2 + (1.1 if is_free else 0.4)),
         len(outputs),
         len(front) + is_free,
+        *(abs(y) + 1 + is_free for y in rows),
     )
     marks = [Mark(body, 0, below / 2, "formula" if content.body else "name")]
     marks.append(Mark(period, 0, -body.height / 2 - 0.15, "period"))
@@ -108,7 +118,13 @@ def _box(content: Content) -> Shape:
                 mark = Mark(text, x, side * (height - 0.6), "port")
                 slots.append(Slot(x, side * height, 0, -side, mark, penalty))
         arrivals.append(tuple(slots))
-    return _finished(content, Box(-width, -height, width, height), marks, arrivals, heights)
+    marks += [
+        Mark(text, 0.3 + text.width / 2 - width, y, "port") for text, y in zip(tagged, rows, strict=True)
+    ]
+    shape = _finished(content, Box(-width, -height, width, height), marks, arrivals, heights)
+    tags = [tag._replace(height=height + y) for (_, tag), y in zip(content.tags, rows, strict=True)]
+    flags = [Box(-width - math.ceil(tag.reach), y, -width, y) for tag, y in zip(tags, rows, strict=True)]
+    return dataclasses.replace(shape, tags=tuple(tags), keep_out=(*shape.keep_out, *flags))
 
 
 def _triangle(content: Content) -> Shape:
@@ -152,13 +168,21 @@ def _terminal(content: Content) -> Shape:
     return _finished(content, Box(0, 0, 0, 0), [], arrivals, dict.fromkeys(content.outputs, 0))
 
 
-def _port_lettering(name: str) -> Lettering:
+def port_lettering(name: str) -> Lettering:
+    """Return a name small enough for one row of the grid."""
     lettering = symbol(name, PORT_SIZE + 1.5)
     return lettering if lettering.outline and lettering.height < 1.05 else plain(name, PORT_SIZE)
 
 
 def _stacked(count: int) -> list[int]:
     return list(range(count - 1, -count, -2))
+
+
+def _around(taken: list[int], count: int) -> list[int]:
+    """Return heights from the top down, as near to the middle as those `taken` allow."""
+    clear = max(taken, default=-1)
+    free = [y for y in range(clear + count, -clear - count - 1, -1) if abs(y) > clear]
+    return sorted(sorted(free, key=lambda y: (abs(y), y))[:count], reverse=True)
 
 
 def _finished(
@@ -190,7 +214,7 @@ def _finished(
             size = plain(output.size, PORT_SIZE)
             left = start + max((names[p].width + 0.3 for p in names if 0 <= y - heights[p] <= 3), default=0)
             marks.append(Mark(size, box.right + left + size.width / 2, y - SIZE_DROP, "size"))
-            length = max(length, math.ceil(left + size.width + 0.2))
+            length = max(length, math.ceil(left + size.width + 0.2) + (not output.has_wire))
         if name or output.size:
             keep_out.append(Box(box.right, y - bool(output.size), box.right + length - 1, y + bool(name)))
         outlets[port] = Outlet(box.right, y, length, name)

@@ -8,6 +8,7 @@ import pytest
 
 from bdseek import diagrams
 from bdseek.diagrams.cli import commands
+from bdseek.diagrams.wiring.refit import SCHEMES
 
 SCRIPT = """
 import sys
@@ -45,10 +46,10 @@ def test_paper(folder, capsys):
     assert sorted(path.name[:4] for path in (folder / "a/b").iterdir()) == [f"fig{i}" for i in range(1, 6)]
 
 
-@pytest.mark.parametrize("scheme", commands._SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name in diagrams.__all__ if name in SCHEMES])
 def test_render_a_named_scheme(scheme, folder):
     assert commands.main(["render", scheme]) == 0
-    assert "integrator" in (folder / f"{scheme}.svg").read_text("utf-8")
+    assert ">plant<" in (folder / f"{scheme}.svg").read_text("utf-8")
 
 
 def test_render_and_export_from_a_users_file(folder):

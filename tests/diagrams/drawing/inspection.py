@@ -16,7 +16,7 @@ from matplotlib.text import Text
 
 from bdseek.diagrams.wiring.diagram import copy_diagram
 
-LETTERING = ("formula", "name", "signal", "size", "period", "port", "sign", "title")
+LETTERING = ("formula", "name", "signal", "size", "period", "port", "sign", "tag", "title")
 TOUCH = 1e-6
 
 
@@ -31,8 +31,9 @@ class Picture:
             role, _, name = str(artist.get_label()).partition(" ")
             self.parts[role].append((name, artist))
         self.blocks, self.frames = dict(self.parts["block"]), dict(self.parts["frame"])
+        self.flags = dict(self.parts["flag"])
         self.runs = [
-            (name.partition(" → ")[0], tuple(a), tuple(b))
+            (name if name in self.flags else name.partition(" → ")[0], tuple(a), tuple(b))
             for name, line in self.parts["wire"]
             for a, b in itertools.pairwise(line.get_xydata())
         ]
@@ -112,6 +113,10 @@ def check_clearances(picture):
             assert isinstance(patch, Circle), f"a wire passes through {name}"
             nearest = np.clip(patch.center, run[:2], run[2:])
             assert np.hypot(*(nearest - patch.center)) > patch.radius - TOUCH, f"a wire passes through {name}"
+    for name, flag in picture.flags.items():
+        assert not touching(np.vstack([picture.run_boxes, boxes]), picture.box(flag), -TOUCH).any(), (
+            f"{name} is covered"
+        )
     for frame, patch in picture.frames.items():
         box = picture.box(patch)
         owners = [*names, *(signal.removeprefix("loose ") for signal, _, _ in picture.runs)]
@@ -164,7 +169,12 @@ def check_level(picture, level, prefix):
             check_level(picture, block.subsystem, f"{prefix}{block.name}/")
     nets = defaultdict(list)
     for wire in level.wirelist:
-        nets[wire.start.block, wire.start.port].append((wire.end.block, wire.end.port))
+        (source, port), (target, index) = ((end.block, end.port) for end in (wire.start, wire.end))
+        label = f"{prefix}{source.name}[{port}] → {prefix}{target.name}[{index}]"
+        if label in picture.flags:
+            check_tag(picture, label, outline_of(source), outline_of(target))
+        else:
+            nets[source, port].append((target, index))
     for (source, port), targets in nets.items():
         signal = f"{prefix}{source.name}[{port}]"
         tree = signal_tree(picture, signal)
@@ -185,6 +195,20 @@ def check_level(picture, level, prefix):
         assert picture.is_on_outline(start, outline_of(source)), f"{signal} starts off its block"
         if outline_of(source) is wall:
             check_wall(picture, prefix[:-1], port, start, leaving=False)
+
+
+def check_tag(picture, label, source, target):
+    """Assert that a flag points at its block, and bears a name that stands at the output of its source."""
+    flag, (_, start, _) = picture.flags[label], next(run for run in picture.runs if run[0] == label)
+    assert start == tuple(flag.get_xy()[0]), f"the arrow of {label} starts off its flag"
+    assert picture.is_on_outline(dict(picture.parts["arrow"])[label].get_xy()[0], target)
+    (name,) = (
+        text
+        for text, artist in picture.parts["tag"]
+        if touching(picture.box(artist)[None], picture.box(flag), -0.2)
+    )
+    named = np.array([picture.box(artist) for text, artist in picture.parts["signal"] if text == name])
+    assert touching(named, picture.box(source), 1.2).any(), f"{name} does not stand at the source of {label}"
 
 
 def check_wall(picture, frame, port, point, leaving):

@@ -28,7 +28,18 @@ SCHEMES = {
     if function.__module__ == module.name
     and {"plant", "theta0"} <= set(inspect.signature(function).parameters)
 }
-SCHEME_OPTIONS = {"washout": 1.0, "bounds": (0, 5), "lowpass": 1.0, "delay": 0.01, "hold": (1, 2)}
+SCHEME_OPTIONS = {
+    "washout": 1.0,
+    "bounds": (0, 5),
+    "lowpass": 1.0,
+    "delay": 0.01,
+    "hold": (1, 2),
+    "margins": 1,
+}
+
+
+def with_a_margin(theta):
+    return theta @ theta, [theta[0] - 1]
 
 
 def scheme(name, **options):
@@ -37,6 +48,11 @@ def scheme(name, **options):
     plant = blocks.QuadraticMap(hessian=[[3, 1], [1, 4.5]], optimum=[2, 4])
     if name == "derivative_seeking":  # it has one parameter
         plant, options = blocks.StaticMap(lambda theta: theta[0] ** 3), {"theta0": 1, "omega": 20} | options
+    if name == "scheduled_newton":
+        plant, options = blocks.QuadraticMap([[3]], [2]), {"theta0": 1, "omega": 20} | options
+    if name == "adaptive_newton":
+        options = {"dt": 0.01} | options
+        plant = blocks.StaticMap(with_a_margin) if options.get("margins") else plant
     return build(plant, **{key: value for key, value in SCHEME_ARGUMENTS.items() if key in wanted} | options)
 
 

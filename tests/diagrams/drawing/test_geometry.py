@@ -22,6 +22,8 @@ from .specimens import (
     two_seekers,
 )
 
+ROWS = {"proportional_integral": ["demodulator"], "scheduled_newton": ["integrator"]}
+
 
 def drawn(diagram, **options):
     return check(diagrams.render(diagram, **options), diagram)
@@ -38,12 +40,35 @@ def test_the_papers_figures_have_no_crossing(name):
     assert drawn(scheme(name, washout=None)).crossings() == 0
 
 
-@pytest.mark.parametrize("name", SCHEMES)
-def test_every_scheme(name):
+@pytest.mark.parametrize("name", sorted(SCHEMES.keys() - {"adaptive_newton"}))
+def test_every_continuous_scheme(name):
     for options in scheme_variants(name):
         picture = drawn(scheme(name, **options))
         assert picture.crossings() <= 2, options
-        assert_left_to_right(picture, "plant", "demodulator", "integrator")
+        assert not picture.flags
+        assert_left_to_right(picture, "plant", *ROWS.get(name, ("demodulator", "integrator")))
+
+
+def test_a_tangled_loop_gets_tags_and_comes_back_on_a_second_row():
+    picture = drawn(scheme("adaptive_newton", margins=1))
+    assert picture.crossings() <= 4
+    assert picture.flags
+    assert_left_to_right(picture, "plant", "guard", "fit")
+    assert_left_to_right(picture, "actuator", "walk", "step")
+
+
+@pytest.mark.parametrize("on_tracks", [False, True])
+def test_only_a_name_that_one_signal_has_can_be_a_tag(on_tracks, monkeypatch):
+    if on_tracks:
+        monkeypatch.setattr(scene, "lay_out", lambda *arguments: None)
+    diagram = diagrams.Diagram()
+    for name, signal in {"a": "speed", "b": "twin", "c": "twin"}.items():
+        diagram.add(name, Ports([], [signal]))
+    for i in range(6):
+        diagram.add(f"stage{i}", Ports(["u", "p", "q", "r"], ["y"]))
+        for port, source in enumerate([f"stage{i - 1}" if i else "c", "a", "b", "c"]):
+            diagram.connect(source, f"stage{i}.{port}")
+    assert drawn(diagram).texts("tag") == ["speed"] * 6
 
 
 @pytest.mark.parametrize("name", ["newton", "full_newton", "classic"])
