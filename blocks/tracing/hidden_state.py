@@ -7,14 +7,18 @@ to the comparison of answers in `inspection`.
 
 from __future__ import annotations
 
+import array
 import contextlib
 import functools
+import gc
 import io
 import itertools
 import operator
 import random
 import sys
+import threading
 import types
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -29,7 +33,8 @@ _PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
 _CONTAINERS = (dict, list, tuple, set, deque)
 _MOST_OBJECTS = 5000
 _MOST_ITEMS = 200
-_MOST_VALUES = 50_000
+_MOST_READ = 2_000_000
+_MOST_RESTORED = 50_000
 _MISSING = object()
 
 Undo = Callable[[], Any]
@@ -110,21 +115,26 @@ def _package(kind: type) -> str:
 
 
 def _mark(thing: Any, kind: type) -> Any:
-    if issubclass(kind, np.ndarray):
-        array = np.asarray(thing)
-        return array.flat[:: 1 + array.size // _MOST_VALUES].tobytes()
+    if issubclass(kind, np.ndarray | array.array | bytearray):
+        values = np.asarray(thing)
+        sample = (
+            values.ravel("K") if values.size <= _MOST_READ else values.flat[:: values.size // _MOST_RESTORED]
+        )
+        return zlib.crc32(sample.tobytes() if sample.dtype.hasobject else sample.view(np.uint8))
     if issubclass(kind, np.random.Generator):
         return repr(thing.bit_generator.state)
     if issubclass(kind, np.random.RandomState):
         return [np.asarray(part).tobytes() for part in thing.get_state()]
     if kind is random.Random:
         return hash(thing.getstate())
-    if issubclass(kind, (*_CONTAINERS, bytearray)) or _package(kind) == "pandas":
+    if issubclass(kind, _CONTAINERS) or _package(kind) == "pandas":
         return len(thing)
     if kind is itertools.count:
         return repr(thing)
     if issubclass(kind, io.IOBase) and is_library(kind):
         return thing.tell() if not thing.closed and thing.seekable() else None
+    if _package(kind) in ("itertools", "_queue"):
+        return [len(part) if type(part) is list else 0 for part in gc.get_referents(thing)]
     if issubclass(kind, Iterator) and is_library(kind):
         return operator.length_hint(thing)
     return kind
@@ -135,7 +145,7 @@ def _parts(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
         base = next(base for base in _CONTAINERS if issubclass(kind, base))
         return _items(thing, base, undo) + ([] if kind is base else _attributes(thing, kind, undo))
     if issubclass(kind, np.ndarray):
-        if thing.size <= _MOST_VALUES and thing.flags.writeable:
+        if thing.size <= _MOST_RESTORED and thing.flags.writeable:
             undo.append(functools.partial(np.copyto, thing, np.array(thing)))
         return []
     if kind is types.FunctionType:
@@ -152,6 +162,10 @@ def _parts(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
         own = [(cls, dict(vars(cls))) for cls in thing.__mro__ if not is_library(cls)]
         undo += [functools.partial(_reset_class, *pair) for pair in own]
         return [value for _, names in own for name, value in names.items() if not name.startswith("_abc_")]
+    if issubclass(kind, threading.local):
+        return [threading.local.__getattribute__(thing, "__dict__")]
+    if _package(kind) == "pandas" and kind.__name__ in ("DataFrame", "Series"):
+        return [block.values for block in thing._mgr.blocks]
     if issubclass(kind, types.ModuleType) or _package(kind) in _OPAQUE:
         return []
     return _attributes(thing, kind, undo)

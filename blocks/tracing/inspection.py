@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dis
 import functools
+import logging
 import re
 import sys
 from collections.abc import Iterator
@@ -115,6 +116,8 @@ def trace(block: Block, method: str, tape: Tape, point: Point) -> Any:
         result = _record(block, method, tape, point)
     if watch.changed:
         raise UntraceableError(HIDDEN_STATE)
+    if any(name.startswith("SystemRandom.") for name in on_symbols.library):
+        raise UntraceableError(RANDOM)  # a generator without a seed, whose draws may matter only rarely
     on_numbers = _path_on_numbers(block, method, point)
     if hidden := on_symbols.errors - on_numbers.errors:
         error = min(hidden)
@@ -139,6 +142,7 @@ def handles_errors(block: Block, method: str, point: Point) -> bool:
 
 def _record(block: Block, method: str, tape: Tape, point: Point) -> Any:
     tape.refusal = None
+    prints_errors, logging.raiseExceptions = logging.raiseExceptions, False  # as of a symbol in a message
     try:
         result = wrap(traceable(block, method)(point.t, private(point.u), private(point.x)))
         for item in flatten(result):
@@ -150,6 +154,8 @@ def _record(block: Block, method: str, tape: Tape, point: Point) -> Any:
         raise UntraceableError(
             tape.refusal or f"it cannot run on symbols ({type(error).__name__}); use plain NumPy operations"
         ) from error
+    finally:
+        logging.raiseExceptions = prints_errors
     if tape.refusal:
         raise UntraceableError(tape.refusal)
     return result
@@ -165,9 +171,13 @@ class _Caught(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """The way that one call took through the user's code. A decision is a function, a line and an instruction."""
+    """The way that one call took through the user's `codes`, and the names of the `library` functions under them.
+
+    A decision is a comparison or a branch, as its function, its line and its instruction.
+    """
 
     codes: set[CodeType]
+    library: set[str]
     errors: set[_Caught]
     decisions: set[tuple[str, int, int]]
 
@@ -189,12 +199,13 @@ def _outline(code: CodeType) -> _Outline:
 @contextlib.contextmanager
 def _following() -> Iterator[_Path]:
     """Give a path that fills as the body runs the user's code."""
-    path = _Path(set(), set(), set())
+    path = _Path(set(), set(), set(), set())
 
     def on_call(frame: FrameType, event: str, details: Any) -> Any:
-        if is_library_name(frame.f_globals.get("__name__")):
-            return None
         code = frame.f_code
+        if is_library_name(frame.f_globals.get("__name__")):
+            path.library.add(code.co_qualname)
+            return None
         path.codes.add(code)
         # Installed packages check their arguments in a way of their own for each type.
         decisions = () if "-packages" in code.co_filename else _outline(code).decisions
