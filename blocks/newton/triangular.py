@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing.linear import cholesky as cholesky
-from ..tracing.linear import lower_inverse as lower_inverse
 from ..tracing.linear import lower_part
 
 

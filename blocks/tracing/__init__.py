@@ -1,3 +1,3 @@
-"""Turns the NumPy code of a block into a list of scalar operations. Not a public interface."""
+"""Records the NumPy code of a block, and turns the record into a CasADi function. Not a public interface."""
 
-from . import numpy_rules as numpy_rules  # importing it gives the symbols their rules
+from .numpy_rules import array_functions as array_functions  # importing it gives the symbols their rules

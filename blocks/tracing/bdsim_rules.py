@@ -11,7 +11,7 @@ from bdsim.block import Block
 
 from .functions import flatten
 from .hidden_state import runs_user_code
-from .plain_arrays import seeing_plain_arrays
+from .numpy_rules.plain_arrays import seeing_plain_arrays
 from .symbols import UntraceableError, wrap
 from .tables import take
 

@@ -91,6 +91,15 @@ class Tape(Record):
             self.refuse(f"it uses a {array.dtype.name}, which is not a real number")
         return array
 
+    def operand(self, operand: Any) -> Any:
+        """Return an operand as an array on which NumPy's functions come back to the rules."""
+        array = self.array(operand)
+        return array.view(SymbolArray) if array.dtype.kind == "O" else array
+
+    def floats(self, operand: Any) -> Any:
+        """Return an operand as an array of symbols that are floats."""
+        return self.operand(self.symbols(self.values(operand).places))
+
     def apply(self, operation: str, *operands: Any) -> Symbol:
         """Record one operation on floats."""
         return Symbol(self, self.scalar(operation, *map(self.position, operands)))
@@ -229,9 +238,8 @@ def _as_array(name: str) -> property:
     return property(lambda self: getattr(np.array(self, dtype=object).view(SymbolArray), name))
 
 
-for (
-    _name
-) in "item sum max min mean any all copy squeeze astype ravel flatten reshape clip round T real".split():  # noqa: SIM905
+_LIKE_AN_ARRAY = "item sum max min mean any all copy squeeze astype ravel flatten reshape clip round T real"
+for _name in _LIKE_AN_ARRAY.split():
     setattr(Symbol, _name, _as_array(_name))
 for _name, _ufunc in vars(np).items():
     # NumPy computes np.sin of a plain object array by calling .sin() on each element.

@@ -14,8 +14,6 @@ GRADIENT = np.array([1.0, -2.0, 0.5])
 
 def test_triangular_helpers_match_numpy():
     lower = np.linalg.cholesky(HESSIAN)
-    np.testing.assert_allclose(triangular.cholesky(HESSIAN), lower)
-    np.testing.assert_allclose(triangular.lower_inverse(lower) @ lower, np.eye(3), atol=1e-15)
     np.testing.assert_allclose(
         triangular.congruence(HESSIAN, DIRECTIONS), DIRECTIONS.T @ HESSIAN @ DIRECTIONS
     )

@@ -6,9 +6,10 @@ from numpy import maximum
 from numpy.testing import assert_allclose
 from scipy import special
 
-from bdseek.blocks.tracing import linear, numpy_rules, tables, ufunc_rules
+from bdseek.blocks.tracing import linear, tables
 from bdseek.blocks.tracing.functions import Traced, flatten
-from bdseek.blocks.tracing.plain_arrays import seeing_plain_arrays
+from bdseek.blocks.tracing.numpy_rules import array_functions, ufuncs
+from bdseek.blocks.tracing.numpy_rules.plain_arrays import seeing_plain_arrays
 from bdseek.blocks.tracing.symbols import Tape, UntraceableError
 
 EDGES = [
@@ -46,9 +47,7 @@ def compare(code, points, rtol=1e-10, atol=1e-12):
 
 
 @pytest.mark.parametrize("count", [1, 225], ids=["scalar", "whole"])
-@pytest.mark.parametrize(
-    "ufunc", [u for u in ufunc_rules.RULES if u is not np.matmul], ids=lambda u: u.__name__
-)
+@pytest.mark.parametrize("ufunc", [u for u in ufuncs.RULES if u is not np.matmul], ids=lambda u: u.__name__)
 def test_each_ufunc_at_every_pair_of_edge_values(ufunc, count):
     takes_floats = any(signature.startswith("d") for signature in ufunc.types)
     edges = EDGES if takes_floats else [0, 1, 2, 5, 12, -1, -6, 255, -300, 7, 3, 4, 9, 64, 1023]
@@ -164,7 +163,7 @@ CASES = {
 
 
 def test_no_rule_is_without_a_case():
-    assert {*numpy_rules.RULES, *numpy_rules.AS_WRITTEN, np.matmul} == set(CASES)
+    assert {*array_functions.RULES, *array_functions.AS_WRITTEN, np.matmul} == set(CASES)
 
 
 @pytest.mark.parametrize("size", [3, 20])

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
-from . import linear
-from .record import ELEMENTWISE, WHOLE_FROM
-from .symbols import BOOL, DTYPES, INT, Symbol, Tape, kind_of, tape_of, wrap
-from .values import Values, join
+from .. import linear
+from ..record import ELEMENTWISE, WHOLE_FROM
+from ..symbols import BOOL, DTYPES, INT, Symbol, Tape, kind_of, tape_of, wrap
+from ..values import Values, join
 
 Rule = Callable[..., Any]
 
@@ -51,6 +51,13 @@ def _masked(a: Values, b: Values) -> Values:
     return x.lift(bits < 0).select(x - total, total)
 
 
+def _weight(bits: Values) -> Any:
+    count = bits.numbers
+    if count is None or np.any((count < 0) | (count > 52)):
+        bits.record.refuse("it shifts bits by other than a constant from 0 to 52; multiply by 2.0**n")
+    return 2.0**count
+
+
 def _zero_for_zero(operation: str) -> Rule:
     return lambda a, b: b.equals(0.0).select(0.0, a.apply(operation, b))
 
@@ -68,8 +75,8 @@ RULES: dict[Any, Rule] = {
     np.bitwise_or: lambda a, b: a + b - _masked(a, b),
     np.bitwise_xor: lambda a, b: a + b - 2.0 * _masked(a, b),
     np.invert: lambda x: -1.0 - x,
-    np.left_shift: lambda x, bits: x * 2.0**bits,
-    np.right_shift: lambda x, bits: (x / 2.0**bits).apply("floor"),
+    np.left_shift: lambda x, bits: x * _weight(bits),
+    np.right_shift: lambda x, bits: (x / _weight(bits)).apply("floor"),
     np.power: _power,
     np.float_power: _power,
     np.square: lambda x: x * x,
@@ -94,6 +101,7 @@ RULES: dict[Any, Rule] = {
 }
 
 _BY_KIND: dict[tuple[int, Any], Rule] = {
+    (BOOL, np.add): RULES[np.logical_or],
     (BOOL, np.bitwise_and): RULES[np.logical_and],
     (BOOL, np.bitwise_or): RULES[np.logical_or],
     (BOOL, np.bitwise_xor): RULES[np.logical_xor],
@@ -200,11 +208,12 @@ def _traced(tape: Tape, ufunc: Any, method: str, inputs: tuple[Any, ...], kwargs
 
 def _result_kind(tape: Tape, ufunc: Any, dtypes: list[Any], inputs: tuple[Any, ...]) -> int:
     if all(dtype is DTYPES[BOOL] for dtype in dtypes):
-        if ufunc in (np.add, np.matmul):
+        are_single = not any(map(np.ndim, inputs))  # and so may be Python's, where True + True is 2
+        if ufunc is np.matmul or (ufunc is np.add and are_single):
             tape.refuse(
                 "it adds two truth values, which NumPy and Python do differently; multiply one by 1.0"
             )
-        if ufunc in (np.subtract, np.negative, np.positive) and not any(map(np.ndim, inputs)):
+        if ufunc in (np.subtract, np.negative, np.positive) and are_single:
             return INT  # NumPy raises here, so these are Python's
     try:
         dtype = ufunc.resolve_dtypes((*dtypes, None))[-1]

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from .hidden_state import is_library
-from .numpy_rules import apply_function
-from .symbols import DTYPES, SymbolArray, kind_of, tape_of, wrap
+from ..hidden_state import is_library
+from ..symbols import DTYPES, SymbolArray, kind_of, tape_of, wrap
+from .array_functions import apply_function
 
 _MODULES = ("numpy", "numpy.linalg", "scipy.special")
 _CONSTRUCTORS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)

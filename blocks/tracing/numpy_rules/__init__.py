@@ -1,0 +1,1 @@
+"""What each function of NumPy's does to symbols."""
