@@ -109,12 +109,13 @@ def _check_match(model: Model, result: Result) -> None:
 
 
 def _signals(model: Model, result: Result) -> tuple[dict[str, str], list[tuple[str, int, str]]]:
-    """Return for each name the first that the same signal has, and that name for each output with a wire."""
+    """Return for each name the first that the same signal has, and that name for each output."""
     firsts: dict[Any, str] = {}
     names = {}
     for name in sorted(result, key=lambda name: (*_FIRST, name).index(name)):
         names[name] = firsts.setdefault(model.signals[name][:2] if name in model.signals else name, name)
-    outputs = {source: firsts.get(model.origin(source)) for source in model.drivers.values()}
+    ports = [(block, port) for block in model.blocks.values() for port in range(block.nout)]
+    outputs = {source: firsts.get(model.origin(source)) for source in (*ports, *model.drivers.values())}
     return names, [(adapter.name_of(block), port, name) for (block, port), name in outputs.items() if name]
 
 
