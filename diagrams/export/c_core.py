@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from typing import Any, NamedTuple
 
 import casadi
 
-from ...blocks.tracing.functions import Traced
+from ...blocks.tracing.functions import Traced, code_size, work
+
+_MOST_GROWTH = 2
+"""Loops need some twenty times the state as scratch space. They are spelt out if that at most doubles the code."""
 
 
 class Core(NamedTuple):
@@ -23,10 +27,13 @@ def with_constants(name: str, traced: Traced) -> Any:
     """Return a trace as a function of its variables alone."""
     structure = traced.structure
     variables = casadi.MX.sym("variables", structure.variables.numel())
-    result = structure.function.call([variables, casadi.MX(casadi.DM(traced.constants))], structure.is_whole)[
-        0
-    ]
-    return structure.flattened(casadi.Function(name, [variables], [casadi.densify(result)]))
+    given = [variables, casadi.MX(casadi.DM(traced.constants))]
+    (result,) = structure.function.call(given, structure.is_whole)
+    function = structure.flattened(casadi.Function(name, [variables], [casadi.densify(result)]))
+    if structure.is_whole and work(function) <= _MOST_GROWTH * code_size(function):
+        with contextlib.suppress(RuntimeError):  # some operations have no scalar form
+            return function.expand()
+    return function
 
 
 def generate(functions: list[Any], real: str) -> Core:

@@ -14,12 +14,15 @@ import bdsim
 import numpy as np
 
 from ...blocks.core import arguments
-from ...blocks.tracing.functions import SYMBOLIC_LOCK
+from ...blocks.tracing.functions import as_written
 from ..realtime.law import OUTLIER_FACTOR, Law
 from ..wiring.files import replacing
 from . import c_core, c_names
+from .single.floats import in_floats
+from .single.traces import single_traces
 
 _MOST_WORK_ON_STACK = 256
+_REPORTS = ("uncertainty", "noise", "status")
 
 
 def export_c(
@@ -37,8 +40,8 @@ def export_c(
     With precision="single" it computes in `float` alone, for a chip that has no unit for doubles.
     """
     c_names.checked(name)
-    if precision != "double":
-        raise ValueError(f"precision={arguments.show(precision)} is unknown; use 'double'")
+    if precision not in ("double", "single"):
+        raise ValueError(f"precision={arguments.show(precision)} is unknown; use 'double' or 'single'")
     texts = c_sources(Law(diagram, dt, outlier_factor), name, precision)
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
@@ -52,40 +55,52 @@ def c_sources(law: Law, name: str, precision: str = "double") -> tuple[str, str]
     """Return the texts of NAME.c and NAME.h."""
     if law.sampled.trace.calls:
         raise ValueError(f"cannot export: {law.sampled.trace.complaint(strict=True)}")
-    model, size = law.sampled.model, len(law.start)
-    traces = {"core_next": law.traced()}
-    if law.hessian_signal:
-        traces["core_matrix"] = law.traced(law.hessian_signal)
-    with SYMBOLIC_LOCK:
-        functions = [c_core.with_constants(*item) for item in traces.items()]
-        core = c_core.generate(functions, "double")
-    places = law.parts(np.arange(size))
+    model, is_single = law.sampled.model, precision == "single"
+    real, written = ("float", in_floats) if is_single else ("double", str)
+    signals = _reported(law)
+    if is_single:
+        traces, start, clock = single_traces(law, signals)
+    else:
+        traces, start, clock = [law.traced(), *map(law.traced, signals)], law.start, []
+    with as_written():
+        names = ["core_next", *(f"core_{signal}_value" for signal in signals)]
+        functions = list(map(c_core.with_constants, names, traces))
+        core = c_core.generate(functions, real)
+    places = law.parts(np.arange(len(law.start)))
     variables = functions[0].nnz_in(0)
     fields = {
         **{field: np.ravel(place)[0] for field, place in places._asdict().items() if np.size(place)},
         **core._asdict(),
         "name": name,
         "NAME": name.upper(),
-        "real": "double",
+        "real": real,
+        "text": written(core.text),
         "n": law.n,
         "m": law.margins,
         "names": ", ".join(map(c_names.quoted, model.parameter_names)),
-        "dt": repr(law.dt),
-        "size": size,
+        "dt": written(repr(law.dt)),
+        "size": len(start),
         "variables": variables,
         "work": variables + core.reals,
         "work_in_struct": variables + core.reals > _MOST_WORK_ON_STACK,
         "matrix": law.hessian_signal,
-        "has_gamma": int(law.hessian_signal == "gamma"),
-        "has_hessian": int(law.hessian_signal == "hessian"),
+        **{f"has_{signal}": int(signal in signals) for signal in ("gamma", "hessian", *_REPORTS)},
         "library_has_type": c_names.library_has_type(name),
         "hides_header": c_names.hides_library_header(name),
-        "margins_argument": f", const double margins[{name.upper()}_MARGINS]" if law.margins else "",
-        "start": _listed(map(repr, law.start.tolist())),
+        "margins_argument": f", const {real} margins[{name.upper()}_MARGINS]" if law.margins else "",
+        "start": _wrapped(written(", ".join(map(repr, start.tolist())))),
         "blocks": "\n".join(f" *   {c_names.quoted(block)}" for block in model.blocks),
-        "single": False,
+        "single": is_single,
+        "clock": written("\n".join(f"  {statement}" for statement in clock)),
     }
     return filled("template.c", fields), filled("template.h", fields)
+
+
+def _reported(law: Law) -> list[str]:
+    """Return the signals that get a function in C."""
+    sizes = zip(_REPORTS, (law.n, 1, 1), strict=True)
+    found = [s for s, size in sizes if law.sampled.is_labelled(s) and law.signal(s, law.start).size == size]
+    return [law.hessian_signal, *found] if law.hessian_signal else found
 
 
 def filled(template: str, fields: dict[str, Any]) -> str:
@@ -99,5 +114,5 @@ def filled(template: str, fields: dict[str, Any]) -> str:
     return string.Template(text).substitute(fields)
 
 
-def _listed(items: Any) -> str:
-    return textwrap.fill(", ".join(items), 110, initial_indent="  ", subsequent_indent="  ")
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 110, initial_indent="  ", subsequent_indent="  ")

@@ -16,8 +16,8 @@ static const ${real} core_start[${size}] = {
 ${start}
 };
 
-@single /* The count of steps, then each phase in radians and each remainder. A phase is kept in turns times 2^64,
-@single  * so that the product's overflow drops the whole turns and nothing is rounded. */
+@single /* What follows from the count of steps, in integers: phases, remainders and random numbers. A phase is kept
+@single  * in turns times 2^64, so that the product's overflow drops the whole turns and nothing is rounded. */
 @single static void core_clock(unsigned long long steps, float *clock) {
 @single ${clock}
 @single }
@@ -84,7 +84,26 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller) {
 @single   return controller->restarts;
 @!single   return (unsigned long long)controller->state[${restarts}];
 }
+
+/* A report writes no state, so it takes a constant controller. */
+#define CORE_REPORT(function, result) core_call(function, (struct bdseek_${name} *)controller, 0, 0, result)
 @matrix
 @matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]) {
-@matrix   core_call(core_matrix, (struct bdseek_${name} *)controller, 0, 0, matrix); /* it writes no state */
+@matrix   CORE_REPORT(core_${matrix}_value, matrix);
 @matrix }
+@has_uncertainty
+@has_uncertainty void ${name}_uncertainty(const struct bdseek_${name} *controller, ${real} uncertainty[${NAME}_N]) {
+@has_uncertainty   CORE_REPORT(core_uncertainty_value, uncertainty);
+@has_uncertainty }
+@has_noise
+@has_noise ${real} ${name}_noise(const struct bdseek_${name} *controller) {
+@has_noise   ${real} noise;
+@has_noise   CORE_REPORT(core_noise_value, &noise);
+@has_noise   return noise;
+@has_noise }
+@has_status
+@has_status int ${name}_status(const struct bdseek_${name} *controller) {
+@has_status   ${real} status;
+@has_status   CORE_REPORT(core_status_value, &status);
+@has_status   return (int)status;
+@has_status }

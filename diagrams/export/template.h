@@ -32,6 +32,9 @@ extern "C" {
 #define ${NAME}_DT ${dt} /* seconds between steps */
 #define ${NAME}_HAS_GAMMA ${has_gamma}
 #define ${NAME}_HAS_HESSIAN ${has_hessian}
+#define ${NAME}_HAS_UNCERTAINTY ${has_uncertainty}
+#define ${NAME}_HAS_NOISE ${has_noise}
+#define ${NAME}_HAS_STATUS ${has_status}
 
 /* All of the controller's memory. A copy of it is a checkpoint. */
 struct bdseek_${name} {
@@ -71,6 +74,15 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller);
 @has_hessian /* Writes the estimate of the Hessian, row by row. */
 @matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]);
 @matrix
+@has_uncertainty /* Writes one standard deviation of each entry of the estimate. */
+@has_uncertainty void ${name}_uncertainty(const struct bdseek_${name} *controller, ${real} uncertainty[${NAME}_N]);
+@has_uncertainty
+@has_noise /* The standard deviation of one measurement of the cost. */
+@has_noise ${real} ${name}_noise(const struct bdseek_${name} *controller);
+@has_noise
+@has_status /* 0 searching, 1 settled, 2 held by a bound or a margin, 3 retreating. */
+@has_status int ${name}_status(const struct bdseek_${name} *controller);
+@has_status
 #ifdef __cplusplus
 }
 #endif

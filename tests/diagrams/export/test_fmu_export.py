@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import diagrams
-from bdseek.diagrams.export.fmu_export import export_fmu
+from bdseek.diagrams import export_fmu
 from support import paper_cost, paper_gradient, paper_newton
 
 fmpy = pytest.importorskip("fmpy")
@@ -97,6 +97,22 @@ def test_it_is_valid_and_names_its_variables(path):
 
 def test_it_matches_the_controller_in_closed_loop(folder):
     assert_matches_controller(folder, 1500)
+
+
+def test_adaptive_newton_takes_its_margins(tmp_path):
+    diagram = diagrams.adaptive_newton(None, theta0={"fan": 1, "flow": 3}, max_rate=5, dt=DT, margins=2)
+    path, controller = export_fmu(diagram, DT, tmp_path / "limited.fmu"), diagrams.Controller(diagram, DT)
+    assert validation.validate_fmu(str(path)) == []
+    with running(Path(fmpy.extract(path, tmp_path / "unzipped"))) as instance:
+        for noise in np.random.default_rng(0).normal(0, 1e-3, 600):
+            theta = instance.read()[:2]
+            cost, margins = (
+                paper_cost(theta) + noise,
+                {"margins[0]": 9 - theta[1], "margins[1]": 1.5 - theta[0]},
+            )
+            outputs = instance.step(J=cost, **margins)
+            assert_allclose(outputs[:2], controller.step(cost, list(margins.values())), atol=1e-9, rtol=0)
+    assert_allclose(outputs[2:], [1.5, 4 + 0.5 / 4.5], atol=0.05)
 
 
 def test_fmpy_simulates_it(path):

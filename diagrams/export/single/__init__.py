@@ -1,0 +1,1 @@
+"""What a controller needs to run in `float` alone."""

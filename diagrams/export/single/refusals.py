@@ -1,0 +1,89 @@
+"""The controllers that single precision cannot run, and why."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ....blocks.core.arguments import Array
+from ....blocks.tracing.functions import flatten
+from ...realtime.law import Law
+from .clock import EXACT_UP_TO, Clock, DriftError
+
+_FEWEST_ROUNDINGS = 100
+"""How many rounding errors of a parameter its probe must span."""
+_REHEARSED_STEPS, _MOST_PROBING_STEPS = 40, 20_000
+
+
+def refusal(reason: str) -> ValueError:
+    return ValueError(f"cannot export in single precision: {reason}. Change that, or use precision='double'")
+
+
+def drifting_block(law: Law) -> str:
+    """Return the first block whose output or next state cannot do without a growing time."""
+    trace = law.sampled.trace
+    tape = trace.tape
+    clock = Clock(tape, tape.position(trace.t), law.dt)
+    for block in law.sampled.model.order:
+        try:
+            clock.rewritten(tape.places(flatten([trace.ports[block, port] for port in range(block.nout)])))
+        except DriftError:
+            return f"block {block.name!r}"
+    for block, update in trace.updates.items():
+        try:
+            clock.rewritten(tape.places([trace.t, *flatten(update)]), 0)
+        except DriftError:
+            return f"block {block.name!r}"
+    return "the controller"
+
+
+def check_counters(law: Law) -> None:
+    """Refuse a state that rises evenly whatever the cost, and still does where a float could not follow it."""
+    places = law.parts(np.arange(len(law.start))).x
+    costs = 1 + 1e-3 * np.random.default_rng(0).random(_REHEARSED_STEPS)
+
+    def rises(start: Array) -> tuple[Array, Array]:
+        seen = np.array(list(map(np.copy, _rehearsal(law, start, costs))))
+        changes = np.diff(seen[_REHEARSED_STEPS // 2 :, places], axis=0)
+        largest = changes[np.abs(changes).argmax(axis=0), np.arange(len(places))]
+        is_even = (np.isclose(changes, largest, rtol=1e-6, atol=0) | (changes == 0)).all(axis=0)
+        return np.where(is_even & (np.count_nonzero(changes, axis=0) > 1), largest, 0.0), seen[-1]
+
+    owners = [block for block in law.sampled.blocks for _ in law.sampled.model.start[block]]
+    with np.errstate(all="ignore"):
+        early, running = rises(law.start)
+        for i in np.flatnonzero((early != 0) & ~law.sampled.holds_theta).tolist():
+            late = running.copy()
+            late[places[i]] += early[i] * EXACT_UP_TO
+            rise, last = rises(late)
+            if np.isclose(rise[i], early[i], rtol=1e-6, atol=0) and abs(last[places[i]]) > abs(
+                late[places[i]]
+            ):
+                raise refusal(
+                    f"block {owners[i].name!r} has a state that counts up without end, and a float stops counting "
+                    f"after {EXACT_UP_TO} steps; wrap it with %, or read the time t"
+                )
+
+
+def check_resolution(law: Law) -> None:
+    """Refuse a parameter whose probe is lost in its own rounding."""
+    steps = min(max(law.window, _REHEARSED_STEPS), _MOST_PROBING_STEPS)
+    theta = np.array([law.parts(state).theta.copy() for state in _rehearsal(law, law.start, np.zeros(steps))])
+    swing, rounding = np.ptp(theta, axis=0), np.spacing(np.abs(theta[0]).astype(np.float32))
+    names = law.sampled.model.parameter_names
+    for i in np.flatnonzero((swing > 0) & (swing < _FEWEST_ROUNDINGS * rounding)).tolist():
+        raise refusal(
+            f"the probe moves {repr(names[i]) if names else f'theta[{i}]'} by {swing[i]:.2g}, but a float near "
+            f"{theta[0, i]:g} is rounded to {rounding[i]:.2g}; measure it from a nearer origin, or widen the probe"
+        )
+
+
+def _rehearsal(law: Law, state: Array, costs: Array) -> Iterator[Array]:
+    """Yield the states that these costs lead to, with every margin at 1. Each overwrites the last."""
+    runner, size = law.runner(), len(state)
+    runner.variables[:size], runner.variables[size:] = state, 1.0
+    for runner.variables[size] in costs:
+        runner.run()
+        runner.variables[:size] = runner.next
+        yield runner.next
