@@ -41,6 +41,11 @@ def allowed_error(tolerance: Any, recent_size: Any, x: Any, floors: Any, functio
     return tolerance * recent_size + ROUNDING * functions.fabs(x) + floors
 
 
+def timing_error(resolution: Any, first_rate: Any, last_rate: Any, functions: Any = np) -> Any:
+    """Return the error that no step can avoid, since its ends are kept this far away from any jump."""
+    return resolution * functions.fabs(last_rate - first_rate)
+
+
 def longest_step(tones: Array, duration: float) -> float:
     """Return a step short enough that no probe or pulse slips between its stages."""
     return float(min(duration / 100, np.pi / tones[-1] if len(tones) else np.inf))

@@ -8,6 +8,7 @@ import bdsim
 import numpy as np
 
 from ...blocks.core.base import Part
+from ...blocks.tracing.tables import take
 from ..wiring import bdsim_events
 from ..wiring.model import Model, waveform_frequency
 from . import accuracy
@@ -16,13 +17,15 @@ MAX_JUMPS = 1e9
 
 
 class Schedule:
-    """The clock ticks and the jumps of one run. `next_after` and `is_due` also take a traced time."""
+    """The clock ticks and the jumps of one run. `next_after` and `next_tick` also take a traced time."""
 
     def __init__(self, model: Model, duration: float, max_step: float | None = None) -> None:
         self.duration = duration
         self.longest_step = min(accuracy.longest_step(model.tones, duration), max_step or np.inf)
         self.resolution = 1e-13 * duration  # times closer than this are the same time
         self.clocks = model.diagram.clocklist
+        ends = np.cumsum([0, *(sum(block.ndstates for block in clock.blocklist) for clock in self.clocks)])
+        self.parts = dict(zip(self.clocks, map(slice, ends, ends[1:]), strict=True))  # of the sampled state
         # Each series is (first time, period). A clock of bdsim's first ticks after one period.
         self._series = [(clock.offset + clock.T, clock.T) for clock in self.clocks]
         times: list[float] = []
@@ -46,6 +49,7 @@ class Schedule:
         with model.blaming():
             self.declared = bdsim_events.start_blocks(model.diagram, duration, skip=known)
         self._times = np.unique([time for time in (*times, *self.declared.times) if 0 < time < duration])
+        self._stops = np.append(self._times, duration)
         self.has_jumps = bool(self._series) or len(self._times) > 0
 
     def next_after(self, t: Any) -> Any:
@@ -54,14 +58,13 @@ class Schedule:
         for first, period in self._series:
             stop = np.minimum(stop, self._next_in_series(t, first, period))
         if len(self._times):
-            stop = np.minimum(
-                stop, np.min(np.where(self._times > t + self.resolution, self._times, self.duration))
-            )
+            place = np.searchsorted(self._times, t + self.resolution, side="right")
+            stop = np.minimum(stop, take(self._stops, place))
         return np.where(stop > self.duration - self.resolution, self.duration, stop)
 
-    def is_due(self, clock: Any, t_before: Any, t: Any) -> Any:
-        """Say whether a clock ticks at the end of the step from `t_before` to t."""
-        return self._next_in_series(t_before, clock.offset + clock.T, clock.T) <= t + self.resolution
+    def next_tick(self, clock: Any, t: Any) -> Any:
+        """Return the first tick of a clock after t."""
+        return self._next_in_series(t, clock.offset + clock.T, clock.T)
 
     def _next_in_series(self, t: Any, first: float, period: float) -> Any:
         return first + period * np.maximum(np.floor((t + self.resolution - first) / period) + 1, 0.0)

@@ -1,14 +1,15 @@
 """A diagram as an ODE for a solver in Python, evaluated by bdsim or by its trace.
 
-Each system has three functions of the time, the continuous state x and the sampled state `held`: `rate` is dx/dt,
-`row` the recorded signals, and `tick` what `held` would become if every clock ticked. A block that fails
-raises `FaultError`.
+A system's functions take the time, the continuous state x and the sampled state `held`. `rate` is dx/dt, `reader`
+makes a function that gives signals, `tick` is the next state of a clock's blocks, and `settle`, if there is one,
+is x after the limits and resets of integrators. A block that fails raises `FaultError`.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,20 @@ from ..wiring import bdsim_events
 from ..wiring.model import Model
 from ..wiring.signals import Signal
 from .audit import restore_types
+from .events.switches import settled_states
 from .failure import FaultError, find_fault, is_finite, not_finite, raised
 from .trace import Call, Trace
+
+Reader = Callable[[float, Array, Array], Array]
 
 
 class BdsimSystem:
     """bdsim evaluates its own plan of the blocks. This is the reference for the traced system."""
 
-    def __init__(self, model: Model, columns: list[Signal], declared: bdsim_events.Declared) -> None:
-        self._model, self._diagram, self._columns = model, model.diagram, columns
+    settle = None
+
+    def __init__(self, model: Model, declared: bdsim_events.Declared) -> None:
+        self._model, self._diagram = model, model.diagram
         self._diagram.check = False  # bdsim's check also rejects a signal that turns from int to float
         self._simstate = declared.simstate
         self.crossings = declared.crossings
@@ -43,21 +49,22 @@ class BdsimSystem:
             raise self._first_not_finite(t, rate, held)
         return rate
 
-    def row(self, t: float, x: Array, held: Array) -> Array:
+    def reader(self, signals: Sequence[Signal]) -> Reader:
+        return functools.partial(self._read, signals)
+
+    def _read(self, signals: Sequence[Signal], t: float, x: Array, held: Array) -> Array:
         states = self._evaluate(t, x, held)
         values = [np.zeros(0)]
-        for block, port, shape in self._columns:
+        for block, port, shape in signals:
             value = block.outport_value(port) if port is not None else self._call(block, "deriv", t, states)
             values.append(np.ravel(value))
             if len(values[-1]) != math.prod(shape):
                 raise FaultError(block, t, "its output has changed in size; keep it the same at all times")
         return np.concatenate(values)
 
-    def tick(self, t: float, x: Array, held: Array) -> Array:
+    def tick(self, clock: Any, t: float, x: Array, held: Array) -> Array:
         states = self._evaluate(t, x, held)
-        return np.concatenate(
-            [np.ravel(self._call(block, "next", t, states)) for block in self._model.sampled]
-        )
+        return np.concatenate([np.ravel(self._call(block, "next", t, states)) for block in clock.blocklist])
 
     def detect(self, t: float, x: Array, held: Array, since: float) -> Array:
         """Return the value of each zero-crossing detector, in a stretch of the run that began at `since`."""
@@ -141,11 +148,21 @@ class TracedSystem:
 
     crossings = ()
 
-    def __init__(self, trace: Trace, columns: list[Signal]) -> None:
-        self._model = trace.model
+    def __init__(self, trace: Trace) -> None:
+        self._model, self._trace = trace.model, trace
         self._rate = Evaluator(trace, trace.rates)
-        self.row = Evaluator(trace, [trace.value(signal) for signal in columns])
-        self.tick = Evaluator(trace, [trace.updates[block] for block in trace.model.sampled])
+        self._ticks = {
+            clock: Evaluator(trace, [trace.updates[block] for block in clock.blocklist])
+            for clock in trace.model.diagram.clocklist
+        }
+        settled = settled_states(trace)
+        self.settle = Evaluator(trace, settled) if settled else None
+
+    def reader(self, signals: Sequence[Signal]) -> Reader:
+        return Evaluator(self._trace, [self._trace.value(signal) for signal in signals])
+
+    def tick(self, clock: Any, t: float, x: Array, held: Array) -> Array:
+        return self._ticks[clock](t, x, held)
 
     def rate(self, t: float, x: Array, held: Array) -> Array:
         rate = self._rate(t, x, held)

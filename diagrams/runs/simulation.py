@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import bdsim
 import numpy as np
-from bdsim.block import Block
 
 from ...blocks.core import arguments
 from ...blocks.plants.maps import RealPlant
-from ...blocks.tracing.inspection import RANDOM
 from ..analysis.checks import spoilers
-from ..engines import accuracy
-from ..engines.audit import impurities
-from ..engines.compiled.traced_loop import TracedLoop, has_resets
+from ..analysis.goals import GoalWatch
+from ..engines.events.triggers import WatchedModel
 from ..engines.failure import FaultError
-from ..engines.python_loop import PythonLoop, fixed_step
+from ..engines.progress import Progress
 from ..engines.recording import Recording
+from ..engines.runner import DistrustedError, Runner
 from ..engines.schedule import MAX_JUMPS, Schedule
-from ..engines.systems import BdsimSystem, TracedSystem
-from ..engines.trace import NotNumericError, Trace
 from ..results.result import Result
-from ..wiring import bdsim_events
 from ..wiring.model import Model
 
 ENGINES = ("auto", "bdsim", "compiled")
@@ -57,7 +51,7 @@ def simulate(
     A run that diverges raises `SimulationError`. Ctrl-C ends the run with a warning and returns it so far.
     """
     settings = Settings.checked(duration, dt, engine, signals, tolerance, max_step, stop)
-    return run_diagram(diagram, settings, lambda text: warnings.warn(text, stacklevel=4), progress)
+    return run_diagram(diagram, settings, lambda text: warnings.warn(text, stacklevel=6), progress)
 
 
 class Settings(NamedTuple):
@@ -109,28 +103,62 @@ def run_diagram(
     diagram: bdsim.BlockDiagram, settings: Settings, warn: Callable[[str], None], progress: bool = False
 ) -> Result:
     """Do the work of `simulate`, and pass its warnings to `warn`."""
-    model = Model(diagram)
+    said: set[str] = set()
+
+    def warn_once(*texts: str | None) -> None:
+        for text in texts:
+            if text and text not in said:
+                said.add(text)
+                warn(text)
+
+    distrusted: dict[str, str] = {}
+    while True:
+        try:
+            return _attempt(diagram, settings, distrusted, warn_once, progress)
+        except DistrustedError as error:
+            distrusted |= error.blocks
+
+
+def _attempt(
+    diagram: bdsim.BlockDiagram,
+    settings: Settings,
+    distrusted: dict[str, str],
+    warn: Callable[..., None],
+    progress: bool,
+) -> Result:
+    model = WatchedModel(diagram, settings.stop)
     _check_closed(model)
     recording = Recording(model, settings.duration, settings.dt, settings.signals, progress)
-    used = settings.engine
+    used, goals = settings.engine, GoalWatch(model)
     try:
         with np.errstate(all="ignore"):
             schedule = Schedule(model, settings.duration, settings.max_step)
-            used, run, remarks = _prepare(model, schedule, recording, settings.engine, settings.tolerance)
-            for remark in itertools.chain(remarks, run()):
-                warn(remark)
+            runner = Runner(Progress(model, schedule, recording), used, settings.tolerance, distrusted)
+            used = runner.engine
+            warn(
+                *_objections(model),
+                *goals.before(runner.trace if used == "compiled" else None),
+                runner.complaint,
+            )
+            try:
+                runner.run()
+            except KeyboardInterrupt:
+                if not recording.filled:
+                    raise
+                reached = recording.times[recording.filled - 1]
+                warn(f"interrupted at t = {reached:g} s of {settings.duration:g} s; the result ends there")
+            warn(*runner.remarks)
     except FaultError as fault:
-        raise fault.as_error(recording.result(used)) from fault.cause
-    except KeyboardInterrupt:
-        if not recording.filled:
-            raise
-        reached = recording.times[recording.filled - 1]
-        warn(f"interrupted at t = {reached:g} s of {settings.duration:g} s; the result ends there")
+        partial = recording.result(used)
+        warn(*goals.after(partial))
+        raise fault.as_error(partial) from fault.cause
     finally:
         recording.close()
     with model.blaming():
         model.diagram.done()
-    return recording.result(used)
+    result = recording.result(used)
+    warn(*goals.after(result))
+    return result
 
 
 def _check_closed(model: Model) -> None:
@@ -145,60 +173,9 @@ def _check_closed(model: Model) -> None:
         )
 
 
-def _prepare(
-    model: Model, schedule: Schedule, recording: Recording, engine: str, tolerance: float | None
-) -> tuple[str, Callable[[], Iterator[str]], list[str]]:
-    """Return the name of the engine that will run, its loop, and the warnings for the user."""
-    remarks = [
-        f"the STOP block {block.name!r} is ignored: simulate always runs for the whole duration"
-        for block in model.sinks
-        if block.type == "stop"
-    ]
+def _objections(model: WatchedModel) -> Iterator[str]:
+    for block in model.sinks:
+        if block.type == "stop" and not model.heeds_stop:
+            yield f"the STOP block {block.name!r} is ignored; pass stop=True to let it end the run"
     if findings := spoilers(model):
-        remarks.append(f"this design will spoil the result. {' '.join(map(str, findings))}")
-    impure = impurities(model)
-    trace, complaint = (None, None) if engine == "bdsim" else _try_tracing(model, schedule, impure)
-    if complaint and engine == "compiled":
-        raise ValueError(f"{complaint}. Or use engine='auto', which runs such blocks in Python")
-    if complaint:
-        complaint += ". It runs in Python, which is right but slow"
-    noisy = [block for block, reason in impure.items() if reason == RANDOM]
-    step = fixed_step(model, schedule.duration) if noisy else None
-    if noisy:
-        complaint = complaint or f"block {noisy[0].name!r}: {RANDOM}"
-        complaint += f". Error control is off, and the step is fixed at {step:.3g} s"
-    remarks += [complaint] if complaint else []
-
-    def run() -> Iterator[str]:
-        fast = TracedLoop(trace, schedule, recording, tolerance) if trace and not trace.calls else None
-        if fast:
-            fast.run()
-            yield from fast.watch.remarks
-            if fast.t >= schedule.duration:
-                return
-        columns = recording.columns
-        system = TracedSystem(trace, columns) if trace else BdsimSystem(model, columns, schedule.declared)
-        loop = PythonLoop(model, system, schedule, recording, tolerance or accuracy.default_tolerance(model))
-        loop.fixed_step = step
-        if fast:
-            loop.t, loop.x, loop.held, loop.is_stiff = fast.t, fast.x, fast.held, True
-        loop.run()
-        yield from loop.watch.remarks
-
-    return "compiled" if trace else "bdsim", run, remarks
-
-
-def _try_tracing(
-    model: Model, schedule: Schedule, impure: dict[Block, str]
-) -> tuple[Trace | None, str | None]:
-    """Return the trace, unless only bdsim can run the diagram, and what keeps any block in Python."""
-    for _, block in schedule.declared.crossings:
-        if not bdsim_events.has_modes(block):
-            return None, f"block {block.name!r} cannot be traced: it reacts to zero crossings; use np.where"
-    try:
-        trace = Trace(model, impure)
-    except NotNumericError as error:
-        return None, str(error)
-    if trace.calls and has_resets(trace):
-        return None, trace.complaint(strict=True)
-    return trace, trace.complaint()
+        yield f"this design will spoil the result. {' '.join(map(str, findings))}"

@@ -11,7 +11,7 @@ import numpy as np
 from bdsim.block import Block
 from bdsim.run_sim import BDSimState
 
-from .bdsim_adapter import runtime
+from .bdsim_adapter import PortOf, runtime
 
 
 @dataclasses.dataclass
@@ -54,6 +54,11 @@ def prepare_detectors(simstate: Any, diagram: bdsim.BlockDiagram, held: Any, sin
 def dispatch_crossing(detector: Any, block: Block, t: float, x: Any, states: Any, simstate: Any) -> None:
     """Let a block react to its zero crossing. It may change `states`."""
     runtime()._dispatch_crossing_event(block, t, x, simstate, states, getattr(detector, "tag", None))
+
+
+def attach(sink: Block, diagram: bdsim.BlockDiagram, source: PortOf) -> None:
+    """Let a sink that is left out of a diagram read its input, and reach the other blocks."""
+    sink._bd, sink._inport_slots = diagram, [source[0]._outport_slots[source[1]]]
 
 
 def has_modes(block: Block) -> bool:

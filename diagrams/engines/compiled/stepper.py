@@ -1,34 +1,38 @@
 """One adaptive step of Dormand and Prince's order 8 method (DOP853), as a CasADi function around a trace.
 
-The step has no branches: a rejected step just hands back the old state with a shorter length. So CasADi's virtual
-machine can run many in a row, and the same function becomes C. The coefficients are SciPy's.
+The step has no branches: a rejected step just hands back the old state with a shorter length. So the same
+function runs in CasADi's virtual machine and becomes C. The coefficients are SciPy's.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import casadi
 from scipy.integrate import DOP853
 
-from ....blocks.tracing.functions import SYMBOLIC_LOCK, Structure
+from ....blocks.tracing.functions import SYMBOLIC_LOCK, Structure, code_size, work
 from .. import accuracy
+from ..events import approach
 from . import interpolation
 from .interpolation import KEPT_STAGES, TERMS, Piece, blend
 from .vectorising import vectorised
 
-RATE, ROW, NEXT_STOP, AFTER_STEP = range(4)
-"""The groups of the traced function. AFTER_STEP is [x, held] once clocks have ticked and resets have acted."""
+RATE, ROW, GUARDS, STOPS, SETTLED, SIGNS, CELLS = range(7)
+"""The groups of the traced function. STOPS is the next jump and then the next tick of each clock, SETTLED is x
+after limits and resets, and SIGNS are the triggers'. A diagram that lacks these has empty groups."""
 
-TIME, LENGTH, FAILED, STATE = range(4)
-"""The layout of the carry: t, the next step's length, a flag, then x, held, dx/dt and the recent size of x."""
+TIME, LENGTH, STATUS, CUT, STEPS, ARRIVALS, STATE = range(7)
+"""The head of the carry: t, the usual step, what has come up, a switch's limit on the next step, and the counts of
+all steps and of those that ended at a jump."""
 
-LONGEST, TOLERANCE = 1, 3
+RUNNING, TICKED, FIRED, FAILED, DONE = range(5)
+"""The values of STATUS."""
+
+END, LONGEST, SHORTEST, TOLERANCE, GUARDED, FLOORS = range(6)
 """Places in the limits."""
-
-BATCH = 500
-"""Steps between returns to Python, which shows progress, heeds Ctrl-C and watches the pace."""
 
 _INLINE_UP_TO = 300
 """Operations in a rate function. Past it, 15 copies would take longer to build and compile than they save."""
@@ -39,40 +43,60 @@ _SMOOTH = {
 }
 
 
+class Carry(NamedTuple):
+    """What one step hands to the next. `held` is only that part of the sampled state which shows between ticks."""
+
+    head: Any
+    x: Any
+    held: Any
+    due: Any
+    signs: Any
+    signs_before: Any
+    slope: Any
+    size: Any
+    scales: Any
+
+
 class Stepper:
     """step(carry, constants, limits) → (carry, packed `Piece`), and the functions that turn pieces into rows.
 
-    `limits` is (duration, longest step, shortest step, tolerance, error floors).
+    `ticks` holds a function for each clock: the last groups of `ticking`, which reads the whole sampled state.
     """
 
-    def __init__(self, structure: Structure, states: int, held: int, has_jumps: bool) -> None:
-        self.states, self.held, self._has_jumps = states, held, has_jumps
-        self._parts = [
-            structure.part(name, group) for group, name in enumerate(("rate", "row", "stop", "after"))
-        ]
-        self.rate_size = self._parts[RATE].n_instructions()
-        self.row_size = self._parts[ROW].n_instructions()
-        codes = map(self._parts[RATE].instruction_id, range(self.rate_size))
-        self.is_smooth = not has_jumps and _SMOOTH.issuperset(codes)
-        self.is_inlined = self.rate_size <= _INLINE_UP_TO
+    def __init__(self, structure: Structure, ticking: Structure, states: int, clocks: int) -> None:
+        self.states, self.held = states, structure.variables.numel() - 2 - states
+        self.is_whole = structure.is_whole
+        self._rate, self._row = structure.part("rate", RATE), structure.part("row", ROW)
+        self._guarded = structure.part("guarded", RATE, GUARDS)
+        self._start = structure.part("start", STOPS, SETTLED, SIGNS, CELLS)
+        groups = range(ticking.function.n_out() - clocks, ticking.function.n_out())
+        self.ticks = [ticking.part(f"bdseek_tick{clock}", group) for clock, group in enumerate(groups)]
+        self.guards, self._has_jumps = self._guarded.nnz_out(1), self._start.nnz_out(0) > 0
+        triggers = self._start.nnz_out(2)
+        sizes = STATE, states, self.held, clocks, triggers, triggers, states, states, self.guards
+        self.ends = [0, *itertools.accumulate(sizes)]
+        self.rate_size, self.row_size = work(self._guarded), work(self._row)
+        self.is_smooth = not self._has_jumps and _is_smooth(self._rate)
+        self.is_inlined = self.rate_size <= _INLINE_UP_TO and not structure.is_whole
         self._constants = casadi.MX.sym("constants", structure.constants.numel())
         self.step = self._inlined(self._build_step())
         self.seconds_interpreted = 0.0
         self.native: Any = None
 
     @functools.cached_property
-    def batched(self) -> tuple[Any, Any, Any]:
-        """The function that takes `BATCH` steps, and those that find rates and rows at many points."""
-        with SYMBOLIC_LOCK:
-            return (
-                self.step.mapaccum("steps", BATCH),
-                vectorised(self._parts[RATE]),
-                vectorised(self._parts[ROW]),
-            )
+    def code_size(self) -> int:
+        """Roughly how many statements its C has."""
+        return sum(map(code_size, (self.step, self._row, *self.ticks)))
 
     @functools.cached_property
-    def for_c(self) -> tuple[Any, Any, Any]:
-        """step, fit(piece, constants) → terms, and sample(t, piece, terms, constants) → row."""
+    def batched(self) -> tuple[Any, Any]:
+        """The functions that find rates and rows at many points."""
+        with SYMBOLIC_LOCK:
+            return vectorised(self._rate), vectorised(self._row)
+
+    @functools.cached_property
+    def for_c(self) -> tuple[Any, ...]:
+        """step, fit(piece, constants) → terms, sample(t, piece, terms, constants) → row, and the ticks."""
         with SYMBOLIC_LOCK:
             t, column = casadi.MX.sym("t"), casadi.MX.sym("piece", self.step.nnz_out(1))
             piece, terms = (
@@ -80,29 +104,42 @@ class Stepper:
                 casadi.MX.sym("terms", self.states, TERMS),
             )
             found = casadi.densify(
-                casadi.horzcat(*interpolation.fit(piece, functools.partial(self._call, RATE)))
+                casadi.horzcat(*interpolation.fit(piece, functools.partial(self._call, self._rate)))
             )
             fit = casadi.Function("bdseek_fit", [column, self._constants], [found])
             x = interpolation.evaluate([terms[:, k] for k in range(TERMS)], (t - piece.start) / piece.length)
-            row = self._call(ROW, t, x, piece.held)
+            row = self._call(self._row, t, x, piece.held)
             sample = casadi.Function("bdseek_sample", [t, column, terms, self._constants], [row])
-            return self.step, self._inlined(fit), self._inlined(sample)
+            return self.step, self._inlined(fit), self._inlined(sample), *self.ticks
 
     def _inlined(self, function: Any) -> Any:
         return function.expand() if self.is_inlined else function
 
-    def _call(self, group: int, t: Any, x: Any, held: Any, t_before: Any = 0) -> Any:
-        return self._parts[group](casadi.vertcat(t, t_before, x, held), self._constants)
+    def _call(self, function: Any, t: Any, x: Any, held: Any, t_before: Any = 0) -> Any:
+        return function(casadi.vertcat(t, t_before, x, held), self._constants)
 
     def _build_step(self) -> Any:
         n = self.states
-        carry, limits = casadi.MX.sym("carry", STATE + 3 * n + self.held), casadi.MX.sym("limits", 4 + n)
-        ends = [0, 1, 2, STATE, STATE + n, *(STATE + k * n + self.held for k in (1, 2, 3))]
-        t, proposed, failed, x, held, slope, size = casadi.vertsplit(carry, ends)
-        duration, longest, shortest, tolerance, floors = casadi.vertsplit(limits, [0, 1, 2, 3, 4, 4 + n])
-        stop = self._call(NEXT_STOP, t, x, held) if self._has_jumps else duration
-        arrives = t + 1.01 * proposed >= stop
-        h = casadi.if_else(arrives, stop - t, proposed)
+        packed, limits = casadi.MX.sym("carry", self.ends[-1]), casadi.MX.sym("limits", FLOORS + n)
+        old = Carry._make(casadi.vertsplit(packed, self.ends))
+        t, proposed, _, cut, steps, arrivals = casadi.vertsplit(old.head)
+        end, longest, shortest, tolerance, is_guarded = casadi.vertsplit(limits[:FLOORS])
+        x, stop, ticks, signs = old.x, end, casadi.MX(0, 1), old.signs
+        is_active, fires = t < end, 0
+        if self._has_jumps:
+            stops, settled, found, cells = self._call(self._start, t + shortest, x, old.held, t)
+            stop, ticks = casadi.fmin(stops[0], end), stops[1:, 0]
+            # A reset or a trigger takes the place of a step.
+            if settled.numel():
+                x = casadi.if_else(is_active, settled, x)
+                is_active = is_active * (1 - casadi.mmax(casadi.fabs(x - old.x) > 0))
+            if found.numel():
+                signs, fires = casadi.if_else(is_active, found, signs), is_active * casadi.mmax(found > signs)
+                is_active = is_active - fires
+        h = casadi.fmin(proposed, cut) if self.guards else proposed
+        reach = casadi.fmin(1.01 * proposed, cut) if self.guards else 1.01 * proposed
+        arrives = t + reach >= (stop - shortest if self._has_jumps else stop)
+        h = casadi.if_else(arrives, stop - t, h)
 
         def time_at(fraction: float) -> Any:
             time = t + fraction * h
@@ -110,41 +147,80 @@ class Stepper:
                 return casadi.fmin(casadi.fmax(time, t + shortest), stop - shortest)
             return casadi.if_else(arrives, stop, time) if fraction == 1 else time
 
-        stages = {0: self._call(RATE, time_at(0), x, held) if self._has_jumps else slope}
+        stages, guards = {}, {}
+
+        def take_stage(fraction: float, state: Any) -> None:
+            number, point = len(stages), (time_at(fraction), state, old.held)
+            if self.guards and number in approach.STAGES:
+                stages[number], guards[number] = self._call(self._guarded, *point)
+            else:
+                stages[number] = self._call(self._rate, *point) if number or self._has_jumps else old.slope
+
+        take_stage(0, old.x)
         for weights, fraction in zip(DOP853.A[1:], DOP853.C[1:], strict=True):
-            stages[len(stages)] = self._call(RATE, time_at(fraction), x + blend(weights, stages, h), held)
+            take_stage(fraction, old.x + blend(weights, stages, h))
         change = blend(DOP853.B, stages, h)
-        x_new = x + change
-        stages[len(stages)] = slope_new = self._call(RATE, time_at(1), x_new, held)
-        size_new = casadi.fmax(accuracy.FORGETTING * size, accuracy.size(x_new, change, casadi))
-        allowed = accuracy.allowed_error(tolerance, size_new, x_new, floors, casadi)
+        x_new = old.x + change
+        take_stage(1, x_new)
+        slope_new = stages[DOP853.n_stages]
+        size_new = casadi.fmax(accuracy.FORGETTING * old.size, accuracy.size(x_new, change, casadi))
+        allowed = accuracy.allowed_error(tolerance, size_new, x_new, limits[FLOORS:, 0], casadi)
+        if self._has_jumps:
+            allowed += accuracy.timing_error(shortest, stages[0], slope_new, casadi)
         gaps = blend(DOP853.E5, stages, h), change + blend(DOP853.E3[:-1] - DOP853.B, stages, h)
         fifth, third = (casadi.sumsqr(gap / allowed) for gap in gaps)
         error = fifth / casadi.sqrt((fifth + 0.01 * third) * max(n, 1) + 1e-300)
 
         is_finite = casadi.fabs(error + casadi.sum1(x_new + slope_new)) < 1e300
         is_shortest = h <= 2 * shortest
-        accepts = is_finite * casadi.logic_or(error <= 1, is_shortest) * (t < duration) * (1 - failed)
-        failed = casadi.logic_or(failed, (1 - is_finite) * is_shortest * (t < duration))
+        is_good = casadi.logic_or(error <= 1, is_shortest)
         following = h * casadi.if_else(is_finite, _growth(error), 0.2)
-        following = casadi.if_else(accepts * arrives, casadi.fmax(following, proposed), following)
+        is_short, cut_new, scales = arrives, cut, old.scales
+        if self.guards:
+            samples = casadi.horzcat(*(guards[number] for number in approach.STAGES))
+            judge = approach.judge_for(self.guards)
+            verdict, scales = judge(samples, casadi.reshape(cells, -1, 4), scales, h, shortest, longest)
+            verdict = casadi.if_else(is_guarded * is_finite, verdict, casadi.DM([1, 0, 0, approach.FAR]))
+            is_clear, has_crossed, is_blurred, cut_new = casadi.vertsplit(verdict)
+            is_short = casadi.logic_or(arrives, cut < proposed)
+            is_good = is_clear * casadi.logic_or(is_good, has_crossed * (h <= approach.NEGLIGIBLE * proposed))
+            # The error of a step across a switch says little about the usual step.
+            kept = casadi.if_else(
+                is_blurred, cut_new, proposed * casadi.if_else(is_short + (error <= 1), 1, 0.5)
+            )
+            following = casadi.if_else(is_clear, casadi.fmin(following, approach.GROWTH * h), kept)
+            cut_new = casadi.if_else(is_active * (is_good == is_clear), cut_new, approach.FAR)
+        accepts = is_finite * is_good * is_active
+        following = casadi.if_else(accepts * is_short, casadi.fmax(following, proposed), following)
+        following = casadi.if_else(
+            is_active, casadi.fmin(casadi.fmax(following, shortest), longest), proposed
+        )
         t_new = casadi.if_else(arrives, stop, t + h)
-        after = (
-            self._call(AFTER_STEP, t_new, x_new, held, t) if self._has_jumps else casadi.vertcat(x_new, held)
+        due = accepts * (ticks <= t_new + shortest)
+        status = FAILED * (1 - is_finite) * is_shortest * is_active + FIRED * fires + DONE * (t >= end)
+        status += TICKED * casadi.mmax(due) if self.ticks else 0
+        head = (
+            casadi.if_else(accepts, t_new, t),
+            following,
+            status,
+            cut_new,
+            steps + 1,
+            arrivals + accepts * arrives,
         )
-        moved = casadi.if_else(
-            accepts,
-            casadi.vertcat(t_new, after, slope_new, size_new),
-            casadi.vertcat(t, x, held, slope, size),
-        )
-        carry_new = casadi.vertcat(
-            moved[0], casadi.fmin(casadi.fmax(following, shortest), longest), failed, moved[1:, 0]
-        )
-        end = casadi.if_else(accepts, t_new + shortest, -1)
+        moved = zip((x_new, slope_new, size_new), (x, old.slope, old.size), strict=True)
+        x, slope, size = (casadi.if_else(accepts, *pair) if n else x for pair in moved)
+        new = Carry(casadi.vertcat(*head), x, old.held, due, signs, old.signs, slope, size, scales)
+        piece_end = casadi.if_else(accepts, t_new + shortest, -1)
         extra_times = casadi.vertcat(*map(time_at, DOP853.C_EXTRA))
-        piece = Piece(end, t, h, extra_times, held, x, change, [stages[i] for i in KEPT_STAGES])
-        outputs = [casadi.densify(carry_new), casadi.densify(piece.packed())]
-        return casadi.Function("bdseek_step", [carry, self._constants, limits], outputs)
+        piece = Piece(piece_end, t, h, extra_times, old.held, old.x, change, [stages[i] for i in KEPT_STAGES])
+        outputs = [casadi.densify(casadi.vertcat(*new)), casadi.densify(piece.packed())]
+        return casadi.Function("bdseek_step", [packed, self._constants, limits], outputs)
+
+
+def _is_smooth(rate: Any) -> bool:
+    return rate.is_a("SXFunction") and _SMOOTH.issuperset(
+        map(rate.instruction_id, range(rate.n_instructions()))
+    )
 
 
 def _growth(error: Any) -> Any:
@@ -158,7 +234,7 @@ def _growth(error: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def stepper_for(structure: Structure, states: int, held: int, has_jumps: bool) -> Stepper:
+def stepper_for(structure: Structure, ticking: Structure, states: int, clocks: int) -> Stepper:
     """Return the stepper of a trace. Diagrams that differ only in numbers share it, and its compiled code."""
     with SYMBOLIC_LOCK:
-        return Stepper(structure, states, held, has_jumps)
+        return Stepper(structure, ticking, states, clocks)

@@ -1,0 +1,163 @@
+"""Runs the user's EVENT callbacks, on the user's own blocks as bdsim does."""
+
+from __future__ import annotations
+
+import collections
+import copy
+from typing import Any
+
+import numpy as np
+from bdsim.block import Block
+
+from ....blocks.core.arguments import Array
+from ...wiring import bdsim_adapter as adapter
+from ..failure import FaultError, raised
+from ..progress import Progress
+from ..slopes import jacobian
+from ..systems import BdsimSystem
+
+_RECENT = 10
+_PILED_UP = 1e-4
+"""Events pile up when they come this much closer together than they have been."""
+_COARSE_STEPS = 1e4
+_COARSE_STEPS_AFTER = 20
+
+
+class _States(dict[Any, Any]):
+    """States by the user's blocks. A block of an earlier copy of the diagram, or a name, finds its namesake."""
+
+    def __init__(self, by_name: dict[str, Array], originals: dict[str, Block], place: str) -> None:
+        super().__init__({originals.get(name, name): state for name, state in by_name.items()})
+        self._by_name, self._place = by_name, place
+        self._own = dict(self)
+
+    def __missing__(self, key: Any) -> Array:
+        name = str(getattr(key, "name", key))
+        levels = self._place.split("/")
+        nearest = ("/".join([*levels[:depth], name]) for depth in reversed(range(len(levels))))
+        inner = [full for full in self._by_name if full.endswith(f"/{name}")]
+        for full in (*nearest, *inner[: len(inner) == 1]):
+            if full in self._by_name:
+                return self._by_name[full]
+        raise KeyError(f"{name!r} has no state; these blocks have: {', '.join(self._by_name)}")
+
+    def write_back(self) -> None:
+        """Heed `states[block] = value` as well as changes in place."""
+        for key, value in self.items():
+            (self._own[key] if key in self._own else self.__missing__(key))[:] = np.ravel(value)
+
+
+class Callbacks:
+    """Lets the EVENT blocks that have fired change a run's states, and copes with events that pile up."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._model = progress, progress.model
+        self._system = BdsimSystem(progress.model, progress.schedule.declared)
+        self._inputs = self._system.reader(progress.triggers.signals)
+        self._times: dict[int, collections.deque[float]] = {}
+        self._widest: dict[int, float] = collections.defaultdict(float)
+        self._spent: set[int] = set()
+        self._coarse_step = min(progress.schedule.duration / _COARSE_STEPS, progress.schedule.longest_step)
+        self.remarks: list[str] = []
+
+    def react(self) -> bool:
+        """Run the callbacks that are due. Return whether one of them changed a block's parameters."""
+        run = self._progress
+        fired, run.fired = run.fired, []
+        t = run.t + run.schedule.resolution
+        before, x_before = self._levels(t, run.x), run.x.copy()
+        # A signal that rests at zero on its way across makes one event, not two.
+        due = [index for index in fired if index not in self._spent or run.signs_before[index] < 0]
+        self._spent -= set(fired)
+        is_retuned = False
+        for index in due:
+            is_retuned |= self._call(run.triggers.blocks[index])
+            self._note_time(index)
+        after = self._levels(t, run.x)
+        self._spent |= {index for index in due if before[index] == after[index] == 0}
+        self._spent -= set(np.flatnonzero(after != before).tolist())
+        for index in due:
+            if 0 < after[index] == before[index]:
+                self._take_back(index, t, x_before)
+        moved = self._levels(t, run.x)
+        # A STOP keeps its sign, so that it fires if a callback has made its condition true.
+        run.signs = np.where((moved == before) | run.triggers.is_stop, run.signs, np.sign(moved))
+        return is_retuned
+
+    def _levels(self, t: float, x: Array) -> Array:
+        return np.array(self._progress.triggers.levels(self._inputs(t, x, self._progress.held)))
+
+    def _call(self, block: Any) -> bool:
+        run, model = self._progress, self._model
+        run.x, run.held = run.x.copy(), run.held.copy()
+        by_name = {adapter.name_of(owner): state for owner, state in model.states(run.x, run.held).items()}
+        states = _States(by_name, model.originals, block.name)
+        pairs = [
+            (b, twin) for name, twin in model.blocks.items() for b in (model.originals.get(name), twin) if b
+        ]
+        snapshots = [_snapshot(source) for source, _ in pairs]
+        try:
+            block.event_handler(run.t, run.x, states, run.schedule.declared.simstate)
+            states.write_back()
+        except Exception as error:
+            # After any TypeError, bdsim tries again without the states.
+            is_retry = isinstance(error.__context__, TypeError) and "required positional" in str(error)
+            raise raised(
+                block, run.t, error.__context__ if is_retry and error.__context__ else error
+            ) from None
+        if not (np.isfinite(run.x).all() and np.isfinite(run.held).all()):
+            raise FaultError(block, run.t, "its callback made a state NaN or infinite")
+        changes = [_changes(source, then) for (source, _), then in zip(pairs, snapshots, strict=True)]
+        for (_, twin), change in zip(pairs, changes, strict=True):
+            vars(twin).update(change)
+        return any(changes)
+
+    def _take_back(self, index: int, t: float, x_before: Array) -> None:
+        """Undo the overshoot past a wall that a callback has turned the motion back from, or it could leak through."""
+        run = self._progress
+        x, level = run.x, self._levels(t, run.x)[index]
+        ahead = 1e-3 * self._coarse_step
+        if self._levels(t + ahead, x + ahead * self._system.rate(t, x, run.held))[index] > level:
+            return
+        is_free = x == x_before
+        if is_free.all():  # the states were left alone, so it is no wall
+            return
+        slopes = jacobian(lambda state: self._levels(t, state)[[index]], x, 1e-9, 1e-9)[0] * is_free
+        back = x - slopes * 2 * level / max(slopes @ slopes, 1e-300)
+        is_small = run.coarse_step or np.allclose(back, x, rtol=1e-9, atol=1e-8)
+        crossed = np.flatnonzero(np.sign(self._levels(t, back)) != np.sign(self._levels(t, x)))
+        if is_small and crossed.tolist() == [index]:
+            run.x = back
+
+    def _note_time(self, index: int) -> None:
+        run, step = self._progress, self._coarse_step
+        times = self._times.setdefault(index, collections.deque(maxlen=_RECENT + 1))
+        if times:
+            self._widest[index] = max(self._widest[index], run.t - times[-1])
+        times.append(run.t)
+        gap = (times[-1] - times[0]) / _RECENT if len(times) > _RECENT else np.inf
+        if run.coarse_step or gap < max(min(step, _PILED_UP * self._widest[index]), 1e-3 * step):
+            run.coarse_step, run.coarse_until = step, run.t + _COARSE_STEPS_AFTER * step
+            self.remarks = self.remarks or [
+                f"the events of block {run.triggers.blocks[index].name!r} pile up at t = {run.t:.4g} s, as when a "
+                f"ball comes to rest or a relay chatters. While that lasts they are checked only every {step:.3g} s, "
+                "which limits the accuracy; let the callback end the motion, or add hysteresis"
+            ]
+
+
+def _snapshot(block: Block) -> dict[str, Any]:
+    return {
+        key: value.copy() if type(value) is np.ndarray and value.size <= 10_000 else value
+        for key, value in vars(block).items()
+    }
+
+
+def _changes(block: Block, then: dict[str, Any]) -> dict[str, Any]:
+    def is_same(new: Any, old: Any) -> bool:
+        return new is old or (type(new) is type(old) is np.ndarray and new.tobytes() == old.tobytes())
+
+    return {
+        key: copy.copy(value) if isinstance(value, np.ndarray) else value
+        for key, value in vars(block).items()
+        if not is_same(value, then.get(key))
+    }

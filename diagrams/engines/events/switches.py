@@ -1,0 +1,126 @@
+"""The switches of a trace that a solver must step to, as traced values."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ....blocks.core.arguments import Array
+from ....blocks.core.base import Part
+from ....blocks.tracing.functions import flatten
+from ....blocks.tracing.hidden_state import runs_user_code
+from ....blocks.tracing.switches import Switch
+from ....blocks.tracing.tables import take
+from ...wiring import bdsim_events
+from ...wiring.signals import Signal
+from ..trace import Trace
+from .approach import FAR
+from .triggers import Triggers
+
+_FEW_KNOTS = 64
+
+
+class Switches:
+    """What the states, the triggers and the `inputs` of delays depend on.
+
+    next_time  the next time after t at which a guard that is linear in time switches; None if there is none
+    guards     the others, for `approach.judge_for`. One that can leave its cell both ways stands twice
+    cells      four columns: the side of its bound that each is on, that bound, the size of its terms, and
+               whether it climbs stairs
+    """
+
+    def __init__(self, trace: Trace, triggers: Triggers, inputs: Sequence[Signal] = ()) -> None:
+        levels = triggers.levels([trace.value(signal) for signal in triggers.signals])
+        needed = [trace.rates, [level > 0 for level in levels], [trace.value(signal) for signal in inputs]]
+        waits, rows = [], []
+        is_ours = functools.cache(lambda block: isinstance(block, Part) and not runs_user_code(block))
+        is_probing = trace.model.is_probing
+        for switch in trace.switches(needed):
+            if switch.slope is not None:
+                waits.append(_wait(switch))
+            # The probes bound the step, and sweep across the limits in a scheme's own blocks every period.
+            elif not (is_probing and is_ours(getattr(switch, "block", None))) or (
+                switch.time_only and switch.jumps
+            ):
+                size, is_stairs = _size(switch), float(switch.kind == "stairs" and not switch.time_only)
+                rows += [(switch.guard, side, bound, size, is_stairs) for side, bound in _walls(switch)]
+        self.next_time = trace.t + functools.reduce(np.minimum, waits) if waits else None
+        self.guards, *self.cells = map(list, zip(*rows, strict=True)) if rows else ([], [])
+
+
+def settled_states(trace: Trace) -> list[Any]:
+    """Return x once the limits and enable inputs of INTEGRATORs have acted, or nothing if there are none."""
+    blocks = trace.model.continuous
+    if not any(map(bdsim_events.has_modes, blocks)):
+        return []
+    return [
+        _settled(block, trace.inputs_of(block), trace.states[block])
+        if bdsim_events.has_modes(block)
+        else trace.states[block]
+        for block in blocks
+    ]
+
+
+def _settled(block: Any, inputs: list[Any], x: Any) -> Any:
+    rate = block.gain * np.ravel(inputs[0])
+    # A reset can leave the state outside its limits. As in bdsim, they catch it only if it heads away.
+    if block.max is not None:
+        x = np.where((x > block.max) & (rate > 0), block.max, x)
+    if block.min is not None:
+        x = np.where((x < block.min) & (rate < 0), block.min, x)
+    return np.where(flatten(inputs[1])[0] > 0, x, 0.0) if block.enable else x
+
+
+def _size(switch: Switch) -> Any:
+    return getattr(switch, "size", abs(switch.guard))
+
+
+def _cell(switch: Switch, guard: Any) -> tuple[Any, Any]:
+    """Return the nearest values below and above `guard` at which it switches."""
+    if switch.kind == "zero":
+        return np.where(guard < 0, -FAR, 0.0), np.where(guard < 0, 0.0, FAR)
+    if switch.kind != "knots":
+        return np.floor(guard), np.floor(guard) + 1
+    knots = _corners(switch)
+    if not len(knots):
+        return -FAR, FAR
+    place = np.searchsorted(knots, guard, side="right")
+    return take(np.append(-FAR, knots), place), take(np.append(knots, FAR), place)
+
+
+def _walls(switch: Switch) -> list[tuple[Any, Any]]:
+    if switch.kind == "zero":
+        return [(np.where(switch.guard < 0, -1.0, 1.0), 0.0)]
+    return list(zip((1.0, -1.0), _cell(switch, switch.guard), strict=True))
+
+
+def _wait(switch: Switch) -> Any:
+    """Return the time until a guard that is linear in time has surely switched, in spite of its rounding."""
+    guard, slope = switch.guard, switch.slope
+    blur = 1e-15 * _size(switch) * np.sign(slope)
+    low, high = _cell(switch, guard - blur)
+    gap = np.where(slope > 0, high, low) - guard
+    wait = np.where(abs(gap) > abs(blur), gap, 2 * blur) / np.where(slope == 0, 1.0, slope)
+    return np.where(wait > 0, wait, FAR)
+
+
+def _corners(switch: Switch) -> Array:
+    """Return the knots of a table that are worth a step."""
+    assert switch.knots is not None
+    knots, levels = switch.knots, getattr(switch, "levels", None)
+    if levels is None or len(knots) <= _FEW_KNOTS:
+        return knots
+    gaps, unit = np.diff(knots), np.ptp(levels)
+    spans = (gaps[:-1] + gaps[1:]) / 2
+    bends = np.diff(np.diff(levels) / gaps) / spans
+    is_kept = ~(np.abs(bends) * spans**2 <= 1e-13 * unit)
+    if switch.slope is None:
+        # A state may cross the table again and again. Where that samples a smooth curve, its inflections will do.
+        curved = np.flatnonzero(np.abs(bends) * spans**2 > 1e-12 * unit)
+        oddness = np.abs(np.convolve(bends, [-0.5, 1, -0.5], "same"))
+        is_kept &= ~((oddness <= 0.25 * np.abs(bends)) | (oddness * spans**2 <= 1e-9 * unit))
+        is_kept[curved[1:][np.diff(np.sign(bends[curved])) != 0]] = True
+    return knots[np.concatenate([[True], is_kept, [True]])]
