@@ -15,7 +15,7 @@ from .frames import data_frame
 from .plots import plot
 from .series import TimeSeries
 
-_MOST_SHOWN = 40
+_MOST_SHOWN = 10
 
 
 class Result(TimeSeries):
@@ -70,6 +70,9 @@ class Result(TimeSeries):
                 )
             else:
                 rows.append((name, *map(display.short_text, ends)))
-        more = [(f"and {len(names) - _MOST_SHOWN} more", "", "")] * (len(names) > _MOST_SHOWN)
-        table = display.html_table(rows + more, ("signal", "first", "last"))
-        return f"<p><b>Result</b> {display.html_text(self._outline())}</p>{table}"
+        text = f"<p><b>Result</b> {display.html_text(self._outline())}</p>"
+        text += display.html_table(rows, ("signal", "first", "last"))
+        if others := names[_MOST_SHOWN:]:
+            listed = display.html_text(", ".join(others))
+            text += f"<details><summary>{len(others)} more signals</summary>{listed}</details>"
+        return text
