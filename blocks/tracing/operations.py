@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,9 @@ from .tables import SHORT_TABLE
 
 _ROW = 1024
 """A table is folded into rows of this length, so that its grid is short."""
+
+_interpolants: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
+"""Shared by the several traces of one run, since a large one is slow to build."""
 
 
 def elementwise(operation: str, *operands: Any) -> Any:
@@ -38,9 +42,11 @@ def _select(condition: Any, yes: Any, no: Any) -> Any:
     return _only_if(condition, yes) + _only_if(casadi.logic_not(condition), no)
 
 
-def _extreme(a: Any, b: Any, b_wins: Any, a_wins: Any) -> Any:
-    """Return the winner of two. If either is NaN neither wins and the sum is NaN, where C's fmax would hide it."""
-    return _only_if(casadi.logic_not(b_wins), a) + _only_if(casadi.logic_not(a_wins), b)
+def _extreme(a: Any, b: Any, low: Any, high: Any) -> Any:
+    """Return b if low < high, else a. A NaN fails both tests and the sum is NaN, where C's fmax would hide it."""
+    tests = elementwise("lt", low, high), elementwise("le", high, low)
+    terms = (elementwise("if_else_zero", elementwise("not", test), x) for test, x in zip(tests, (a, b), strict=True))
+    return elementwise("add", *terms)
 
 
 def _remainder(a: Any, b: Any) -> Any:
@@ -61,8 +67,8 @@ def _round_half_even(x: Any) -> Any:
 
 
 _COMPOSED: dict[str, Callable[..., Any]] = {
-    "max": lambda a, b: _extreme(a, b, a < b, b <= a),
-    "min": lambda a, b: _extreme(a, b, b < a, a <= b),
+    "max": lambda a, b: _extreme(a, b, a, b),
+    "min": lambda a, b: _extreme(a, b, b, a),
     "mod": _remainder,
     "floordiv": _floor_divide,
     "rint": _round_half_even,
@@ -128,10 +134,10 @@ class Tables:
 
     def _interpolant(self, grid: list[Any], values: Any, mode: str) -> Any:
         grid = [axis.astype(float) for axis in grid]
-        key = digest_of(*grid, values)
-        if key not in self._functions:
+        key = digest_of(mode.encode(), *grid, values)
+        if (function := _interpolants.get(key)) is None:
             name = f"table_{len(values) + sum(map(len, grid))}"  # `functions.code_size` reads the size here
-            self._functions[key] = casadi.interpolant(
-                name, "linear", grid, values, {"lookup_mode": [mode] * len(grid)}
-            )
-        return self._functions[key]
+            options = {"lookup_mode": [mode] * len(grid)}
+            function = casadi.interpolant(name, "linear", [x.tolist() for x in grid], values.tolist(), options)
+        self._functions[key] = _interpolants[key] = function
+        return function
