@@ -45,7 +45,10 @@ def _select(condition: Any, yes: Any, no: Any) -> Any:
 def _extreme(a: Any, b: Any, low: Any, high: Any) -> Any:
     """Return b if low < high, else a. A NaN fails both tests and the sum is NaN, where C's fmax would hide it."""
     tests = elementwise("lt", low, high), elementwise("le", high, low)
-    terms = (elementwise("if_else_zero", elementwise("not", test), x) for test, x in zip(tests, (a, b), strict=True))
+    terms = (
+        elementwise("if_else_zero", elementwise("not", test), x)
+        for test, x in zip(tests, (a, b), strict=True)
+    )
     return elementwise("add", *terms)
 
 
@@ -138,6 +141,8 @@ class Tables:
         if (function := _interpolants.get(key)) is None:
             name = f"table_{len(values) + sum(map(len, grid))}"  # `functions.code_size` reads the size here
             options = {"lookup_mode": [mode] * len(grid)}
-            function = casadi.interpolant(name, "linear", [x.tolist() for x in grid], values.tolist(), options)
+            function = casadi.interpolant(
+                name, "linear", [x.tolist() for x in grid], values.tolist(), options
+            )
         self._functions[key] = _interpolants[key] = function
         return function

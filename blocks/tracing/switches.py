@@ -16,16 +16,8 @@ _TIME, _HELD, _OTHER = 1, 2, 4
 _STEPS = {"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc", "rint", "floordiv"}
 """Operations whose result is constant between switchings."""
 
-_SWITCHING = (_STEPS - {"eq", "and", "or", "not"}) | {
-    "max",
-    "min",
-    "fabs",
-    "copysign",
-    "atan2",
-    "fmod",
-    "mod",
-}
-
+_KINKS_AND_WRAPS = {"max", "min", "fabs", "copysign", "atan2", "fmod", "mod"}
+_SWITCHING = (_STEPS - {"eq", "and", "or", "not"}) | _KINKS_AND_WRAPS
 
 _SOFT = {"exp": 20.0, "tanh": 0.0, "erf": 0.0, "atan": 0.0}
 """Each with what to add to its argument, to get a guard that is zero where the action is."""
@@ -63,6 +55,22 @@ class Switch(NamedTuple):
 
 def switches(tape: Tape, values: Any, time: Symbol, held: Any) -> list[Switch]:
     """Return the switches that `values` depend on, earlier ones first."""
+    return _searched(tape, values, time, held).found
+
+
+def oscillations(tape: Tape, values: Any, time: Symbol) -> list[tuple[int, float]]:
+    """Return the place and the frequency in rad/s of each sine, cosine and remainder of a multiple of the time."""
+    search = _searched(tape, values, time, [])
+    cycles = [
+        (switch.place, 2 * math.pi * switch.slope)
+        for switch in search.found
+        if switch.kind == "integer" and switch.slope is not None
+    ]
+    rates = ((place, tape.values(slope).numbers) for place, slope in search.turning + cycles)
+    return [(place, abs(float(rate))) for place, rate in rates if rate]
+
+
+def _searched(tape: Tape, values: Any, time: Symbol, held: Any) -> _Search:
     places = tape.places([value for value in flatten(values) if type(value) is Symbol])
     operations = [(place, tape.nodes[place]) for place in tape.operations]
     needed, used = ancestors(operations, len(tape.nodes), places, by_element=True)
@@ -73,7 +81,7 @@ def switches(tape: Tape, values: Any, time: Symbol, held: Any) -> list[Switch]:
         else:
             search.reads[place] = search.reads[node[1]] | search.reads[node[-1]]
             search.visit(place, node[0], node[1], node[-1], place in tape.seamless)
-    return search.found
+    return search
 
 
 class _Search:
@@ -82,6 +90,7 @@ class _Search:
     def __init__(self, tape: Tape, time: Symbol, held: Any) -> None:
         self._tape = tape
         self.found: list[Switch] = []
+        self.turning: list[tuple[int, Any]] = []  # each sine and cosine, with the slope of its angle
         self.reads = np.zeros(len(tape.nodes), dtype=np.uint8)
         self.reads[tape.variable_places] = _OTHER
         self.reads[tape.places(flatten(held))], self.reads[time.index] = _HELD, _TIME
@@ -127,6 +136,8 @@ class _Search:
         is_finite = np.isfinite(self._tape.numbers([first, last])).all() if operation in _SWITCHING else False
         if is_finite and not is_seamless:
             self._note_switch(place, operation, a, b)
+        if operation in ("sin", "cos") and (turning := self._slope(a)) is not None:
+            self.turning.append((place, turning))
         if operation in _SOFT and self.reads[place] < _OTHER:
             guard = a + _SOFT[operation]
             self._add(place, "zero", guard, guard < 0, False, slope=self._slope(a))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import flatten, unflatten
 from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.inspection import Point
-from ...blocks.tracing.switches import Switch, switches
+from ...blocks.tracing.switches import Switch, oscillations, switches
 from ...blocks.tracing.symbols import Tape, UntraceableError, wrap
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.model import Model
@@ -74,9 +73,13 @@ class Trace:
 
     def switches(self, values: Any) -> list[Switch]:
         """Return the places where these traced values jump or bend, earlier ones first."""
-        ends, blocks = zip(*self._ends, (math.inf, None), strict=True)
         found = switches(self.tape, values, self.t, self.held)
-        return [switch._replace(block=blocks[bisect.bisect(ends, switch.place)]) for switch in found]
+        return [switch._replace(block=self._block_at(switch.place)) for switch in found]
+
+    def oscillations(self) -> list[tuple[Block, float]]:
+        """Return the block and the rad/s of each sine, cosine and remainder of a multiple of the time."""
+        found = oscillations(self.tape, [self.ports, self.updates], self.t)
+        return [(self._block_at(place), frequency) for place, frequency in found]
 
     def inputs_of(self, block: Block) -> list[Any]:
         """Return the traced inputs of a block."""
@@ -90,6 +93,11 @@ class Trace:
             if strict or runs_user_code(block)
         ]
         return ". Also, ".join(lines) or None
+
+    def _block_at(self, place: int) -> Any:
+        """Return the first block that recorded the operation in this place, if any did."""
+        after = bisect.bisect(self._ends, place, key=lambda end: end[0])
+        return self._ends[after][1] if after < len(self._ends) else None
 
     def _methods(self, block: Block) -> list[str]:
         update = self._update if hasattr(block, self._update) else "deriv"
