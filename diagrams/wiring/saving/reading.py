@@ -65,9 +65,9 @@ class Reader:
                 only(inner, LEVEL_ENTRIES)
                 block: Block = Subsystem(self.level(inner))
         else:
-            only(content, _BLOCK_ENTRIES)
             with at("type"):
                 cls = self._class(content.get("type"))
+            only(content, _BLOCK_ENTRIES)
             given = entry(content, "arguments", dict)
             with at("arguments"):
                 block = self._built(cls, given)
@@ -103,8 +103,8 @@ class Reader:
         cls = self.value(content)
         if isinstance(cls, str):
             if cls not in self.classes and cls not in self.using:
-                hint = "A class of your own comes through using="
-                raise ValueError(f"{hint}, and {unknown('block type', cls, [SUBSYSTEM, *self.classes])}")
+                error = unknown("block type", cls, [SUBSYSTEM, *self.classes])
+                raise ValueError(f"{error} or pass a class of your own through using=")
             cls = self.classes.get(cls) or self.using[cls]
         is_usable = isinstance(cls, type) and issubclass(cls, Block)
         if not is_usable or (library.is_bdsims(cls) and cls not in self.classes.values()):

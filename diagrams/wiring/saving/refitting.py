@@ -40,6 +40,8 @@ def read_refit(content: dict[str, Any], reader: Reader, diagram: Diagram) -> Ref
         raise unknown("scheme", name, SCHEMES)
     with at("arguments"):
         arguments = {key: reader.value(value) for key, value in given.items()}
+        if isinstance(start := arguments.get("theta0"), dict) and set(start) == set(diagram.parameter_names):
+            arguments["theta0"] = {key: start[key] for key in diagram.parameter_names}  # editors sort keys
         inspect.signature(SCHEMES[name]).bind(None, **arguments, dt=1.0)
     with at("chosen"):
         chosen = {block: [expect(key, str) for key in entry(chosen, block, list)] for block in chosen}

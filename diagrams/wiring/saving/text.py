@@ -68,6 +68,11 @@ def only(holder: Any, keys: Iterable[str]) -> None:
             raise unknown("entry", key, known)
 
 
+def is_flat(items: Iterable[Any]) -> bool:
+    """Say whether no item is a list or an object. It is quick for the rows of a large table."""
+    return {list, dict}.isdisjoint(map(type, items))
+
+
 def written(value: Any, indent: str = "") -> str:
     """Return JSON in which a change of one value changes one line."""
     if not isinstance(value, dict | list) or not value:
@@ -77,7 +82,9 @@ def written(value: Any, indent: str = "") -> str:
         if len(value) == 1 and len(text := _compact(value)) <= _WIDTH:
             return text
         lines = [f"{_compact(key)}: {written(item, inner)}" for key, item in value.items()]
-    elif any(isinstance(item, list) or (isinstance(item, dict) and len(item) > 1) for item in value):
+    elif not is_flat(value) and any(
+        isinstance(item, list) or (isinstance(item, dict) and len(item) > 1) for item in value
+    ):
         lines = [written(item, inner) for item in value]
     elif len(value) <= _NUMBERS_PER_LINE:
         return _compact(value)
@@ -101,7 +108,7 @@ def parsed(data: bytes) -> Any:
         raise MisfitError("the text is not UTF-8; save the file as UTF-8", (f"line {line}",)) from None
     if not text.strip():
         raise MisfitError("it is empty; write it with diagrams.save")
-    text = re.sub(r"\r\n?", "\n", text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
         return json.loads(text, object_pairs_hook=lambda pairs: _without_repeats(pairs, text))
     except json.JSONDecodeError as error:
@@ -139,6 +146,8 @@ def _diagnosis(error: json.JSONDecodeError) -> str:
         return "JSON writes true, false and null"
     if re.search(r"\d,$", before[-2:]) and after[0].isdigit():
         return "a number needs a decimal point, not a comma"
+    if after.startswith("```"):
+        return "a code fence was copied with it; remove that line"
     if after.startswith("<<<<<<<"):
         return "a merge conflict is left in it; resolve it"
     return f"it is not valid JSON ({error.msg.removesuffix(' at').lower()})"

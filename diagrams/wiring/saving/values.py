@@ -14,9 +14,10 @@ from scipy import optimize, signal
 
 from ....blocks.core.arguments import Limits, show
 from ....blocks.plants.models import is_linear_system
-from .text import expect
+from .text import expect, is_flat
 
 _POSES = {name: getattr(spatialmath, name) for name in ("SO2", "SE2", "SO3", "SE3", "Twist3")}
+_MOST_IN_A_LIST = 1000  # a block keeps its arguments, and a long list is slow to copy
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 _DTYPES = [
     *(np.dtype(code).name for code in "?bhilqBHILQefdFD"),
@@ -50,7 +51,7 @@ REFERENCES = ("using", "clock", "block")
 def encoded(value: Any, refer: Callable[[Any], Any], *, exact: bool) -> Any:
     """Return a value as JSON. `refer` gives the JSON for an object that is not data.
 
-    Unless `exact`, whatever stands for a table of numbers becomes plain lists.
+    Unless `exact`, whatever stands for a small table of numbers becomes plain lists.
     """
 
     def encode(item: Any) -> Any:
@@ -88,7 +89,8 @@ def encoded(value: Any, refer: Callable[[Any], Any], *, exact: bool) -> Any:
             return {item.dtype.name: item.astype(str if item.dtype.kind == "M" else int).tolist()}
         is_plain = item.dtype.kind in "biu" or (item.dtype.kind == "f" and np.isfinite(item).all())
         entries = item.tolist() if is_plain else encode(item.tolist())
-        return {"array" if item.dtype == float else item.dtype.name: entries} if exact else entries
+        is_tagged = exact or item.size > _MOST_IN_A_LIST
+        return {"array" if item.dtype == float else item.dtype.name: entries} if is_tagged else entries
 
     return encode(value)
 
@@ -96,7 +98,7 @@ def encoded(value: Any, refer: Callable[[Any], Any], *, exact: bool) -> Any:
 def decoded(value: Any, resolve: Callable[[str, Any], Any]) -> Any:
     """Return the value that `encoded` wrote. `resolve` gives the object for a tag of `REFERENCES` and its content."""
     if isinstance(value, list):
-        return [decoded(item, resolve) if isinstance(item, list | dict) else item for item in value]
+        return list(value) if is_flat(value) else [decoded(item, resolve) for item in value]
     if not isinstance(value, dict):
         return value
     if (tag := _tag(value)) is None:
@@ -115,7 +117,7 @@ def names_used(value: Any) -> list[str]:
     if isinstance(value, dict) and _tag(value) == "using" and isinstance(value["using"], str):
         return [value["using"]]
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return [name for item in items if isinstance(item, dict | list) for name in names_used(item)]
+    return [] if is_flat(items) else [name for item in items for name in names_used(item)]
 
 
 def _side(entries: Any, free: float) -> Any:

@@ -102,6 +102,8 @@ def line_of(text):
         ('"cutoff": 2.0', '"cutoff": -2', "'washout' > arguments: cutoff=-2"),
         ('"cutoff": 2.0', '"cutof": 2', "'washout'.*Did you mean 'cutoff'"),
         ('"Washout"', '"Wahsout"', "'washout' > type.*Did you mean 'Washout'"),
+        ('"subsystem"', '"Subsystem"', "'plant' > type.*Did you mean 'subsystem'"),
+        ("{", "```json\n{", "line 1.*code fence"),
         ('"signals"', '"signal"', "Did you mean 'signals'"),
         ('{"u": "in"}', '{"u": "inn"}', "'lag' > inputs > 'u'.*Did you mean 'in'"),
         ('{"u": "in"}', '{"v": "in"}', "'lag' > inputs: there is no input named 'v'"),

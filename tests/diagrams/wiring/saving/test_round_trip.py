@@ -45,13 +45,13 @@ def assert_same_run(first, second, duration=0.05):
         np.testing.assert_array_equal(b[name], a[name], err_msg=name, strict=True)
 
 
-def assert_checkpoint_fits(first, second, dt, path):
+def assert_checkpoint_fits(first, second, dt, path, margins=None):
     old, new = diagrams.Controller(first, dt), diagrams.Controller(second, dt)
     for cost in (1.0, 1.2, 1.1):
-        old.step(cost)
+        old.step(cost, margins)
     old.save(path)
     new.restore(path)
-    np.testing.assert_array_equal(new.step(0.9), old.step(0.9))
+    np.testing.assert_array_equal(new.step(0.9, margins), old.step(0.9, margins))
 
 
 def own_parts(block):
@@ -150,6 +150,15 @@ def test_an_fmu_is_run_only_if_the_user_hands_it_over(tmp_path):
     path.write_text(path.read_text().replace('{"using": "inner.fmu"}', json.dumps(str(fmu))))
     with pytest.raises(ValueError, match="cannot choose code to run"):
         diagrams.load(path)
+
+
+def test_a_large_table_comes_back_as_an_array_to_the_last_digit(reloaded):
+    values = np.random.default_rng(0).normal(size=(40, 50))
+    d = diagrams.Diagram()
+    d.add("table", blocks.LookupTable([np.arange(40), np.linspace(0, 1, 50)], values))
+    loaded = reloaded(d)["table"]
+    np.testing.assert_array_equal(loaded.coefficients, d["table"].coefficients)
+    assert isinstance(next(library.possible_arguments(loaded))["values"], np.ndarray)
 
 
 def test_poses(reloaded):
@@ -257,7 +266,7 @@ def edited_seeker():
     "build",
     [
         edited_seeker,
-        lambda: diagrams.full_newton(None, theta0=[0, 0], max_rate=1, rate=0.001, bounds=(-1, [1, 2])),
+        lambda: diagrams.full_newton(None, theta0=[0, 0], max_rate=0.01, rate=0.001, bounds=(-1, [1, 2])),
         lambda: diagrams.classic(
             None, theta0=[0, 0], gain=0.01, amplitude=blocks.DecayingAmplitude(0.3, 0.01, 5.0)
         ),
@@ -278,6 +287,20 @@ def test_an_edit_by_hand_outlasts_the_refit(tmp_path):
     assert_checkpoint_fits(
         diagrams.tune(named_seeker(), "riccati", omega_r=0.0123), loaded, 1.0, tmp_path / "c"
     )
+
+
+def test_an_editor_may_sort_the_keys(tmp_path):
+    start, bounds = {"valve": 0.5, "flow": 30}, {"valve": (0, 1)}
+    seeker = diagrams.classic(None, theta0=start, bounds=bounds, amplitude=[0.1, 2], gain=0.01)
+    diagrams.save(seeker, path := tmp_path / "a.json")
+    path.write_text(json.dumps(json.loads(path.read_text("utf-8")), sort_keys=True))
+    assert_checkpoint_fits(seeker, diagrams.load(path), 1.0, tmp_path / "c.json")
+
+
+def test_an_adaptive_seeker_with_margins_keeps_its_checkpoints(reloaded, tmp_path):
+    settings = {"theta0": {"fan": 2, "flow": 3}, "max_rate": 1, "delay": 0.3, "bounds": {"fan": (0, 3)}}
+    seeker = diagrams.adaptive_newton(None, dt=0.1, margins=1, **settings)
+    assert_checkpoint_fits(seeker, reloaded(seeker), 0.1, tmp_path / "c.json", margins=[1.0])
 
 
 def test_one_changed_setting_changes_one_line(tmp_path):
