@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import bdsim
@@ -51,26 +52,26 @@ def formula_svg(block: Block) -> str:
 
 
 def _targets(drawing: Drawing) -> Iterator[str]:
+    lines: dict[tuple[str, int], list[Sequence[tuple[float, float]]]] = defaultdict(list)
     for link, points, _ in drawing.wires:
         source = drawing.shapes[link.source]
         name = source.name.removesuffix(f"[{link.port}]") if source.kind == "terminal" else source.name
-        yield _wire(name, link.port, corners(points))
+        lines[name, link.port].append(corners(points))
     for index, shape in enumerate(drawing.shapes):
         left, bottom, right, top = shape.box
         for tag in shape.tags:
             x, y = shape.slot_of(tag)[:2]
-            yield _wire(tag.source, tag.port, [(x - shape.facing * tag.reach, y), (x, y)])
+            lines[tag.source, tag.port].append([(x - shape.facing * tag.reach, y), (x, y)])
         if shape.kind != "terminal":
             for port, (x, y, length, _) in drawing.spare_outlets(index).items():
-                yield _wire(shape.name, port, [(x, y), (x + shape.facing * length, y)])
+                lines[shape.name, port].insert(0, [(x, y), (x + shape.facing * length, y)])
             yield (
                 f'<rect class="block" data-block="{html.escape(shape.name)}" x="{left}" y="{bottom}" '
                 f'width="{right - left}" height="{top - bottom}"/>'
             )
         if shape.inside is not None:
             yield from _targets(shape.inside)
-
-
-def _wire(block: str, port: int, points: Sequence[tuple[float, float]]) -> str:
-    line = " ".join(f"{x:g},{y:g}" for x, y in points)
-    return f'<polyline class="wire" data-block="{html.escape(block)}" data-port="{port}" points="{line}"/>'
+    # One path for each signal, so that its colour is even where its wires run together.
+    for (name, port), runs in lines.items():
+        steps = "".join("M" + " ".join(f"{x:g},{y:g}" for x, y in run) for run in runs)
+        yield f'<path class="wire" data-block="{html.escape(name)}" data-port="{port}" d="{steps}"/>'

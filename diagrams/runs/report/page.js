@@ -4,6 +4,7 @@ const content = JSON.parse(byId("content").textContent);
 const [signals, blocks, firstNames] = [content.signals, content.blocks, content.names].map((pairs) => new Map(pairs));
 const wires = new Map(content.wires.map(([block, port, signal]) => [`${port} ${block}`, signal]));
 const drawings = [...document.querySelectorAll(".drawing")];
+const [unit, secondsPerUnit] = content.unit;
 let plotted = [];
 
 const signalOf = (wire) => wires.get(`${wire.dataset.port} ${wire.dataset.block}`);
@@ -11,9 +12,9 @@ const signalOf = (wire) => wires.get(`${wire.dataset.port} ${wire.dataset.block}
 // Plotly reads tags in its labels.
 const asText = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
-function unpacked({ offset, scale, floats }) {
+function unpacked({ offset, power, floats }) {
   const bytes = Uint8Array.from(atob(floats), (char) => char.charCodeAt(0));
-  return Float64Array.from(new Float32Array(bytes.buffer), (value) => offset + scale * value);
+  return Float64Array.from(new Float32Array(bytes.buffer), (value) => offset + value ** power);
 }
 
 function mark(selector, isChosen) {
@@ -34,14 +35,14 @@ function plot(names) {
     grid: { rows: names.length, columns: 1, ygap: 0.12 },
     height: Math.max(360, 200 * names.length),
     margin: { l: 70, r: 10, t: 30, b: 45 },
-    xaxis: { title: { text: "t (s)" }, exponentformat: "none", uirevision: "kept" },
+    xaxis: { title: { text: `time (${unit})` }, exponentformat: "none", uirevision: "kept" },
     uirevision: JSON.stringify(names),
     showlegend: true,
     hovermode: "x",
   };
   const traces = names.flatMap((name, row) => {
     const { span, curves } = signals.get(name);
-    const [x, axis] = [unpacked(content.times[span]), row ? row + 1 : ""];
+    const [x, axis] = [unpacked(content.times[span]).map((t) => t / secondsPerUnit), row ? row + 1 : ""];
     layout[`yaxis${axis}`] = { title: { text: asText(name) }, exponentformat: "e", automargin: true };
     const style = { mode: "lines", line: { width: 1 }, hoverlabel: { namelength: -1 }, yaxis: `y${axis}` };
     return curves.map((curve) => ({ ...structuredClone(style), x, y: unpacked(curve), name: asText(curve.name) }));

@@ -20,6 +20,7 @@ from ....blocks.core import arguments, display
 from ....blocks.core.base import Part
 from ...analysis.checks import check
 from ...drawing.clickable import clickable_svg, formula_svg
+from ...results.plots import _time_unit
 from ...results.result import Result
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.files import replacing
@@ -28,6 +29,8 @@ from ...wiring.saving import library
 from .thinning import thinned
 
 _FIRST = ("theta", "J", "theta_hat")
+# A line of a docstring that only ended for want of room: it is long, and no indent or table row follows.
+_LINE_WRAP = re.compile(r"^(.{100,})\n(?=\S)(?!\S+  )", re.MULTILINE)
 
 
 def report(
@@ -57,6 +60,7 @@ def report(
         "names": list(names.items()),
         "signals": list(signals.items()),
         "times": times,
+        "unit": _time_unit([("", result)]),
         "step": float(result.t[-1] - result.t[0]) / max(1, len(result.t) - 1),
     }
     files = resources.files(__package__)
@@ -140,7 +144,7 @@ def _described(block: Block) -> dict[str, Any]:
     return {
         "type": library.name_in_file(type(block)) or type(block).__name__,
         "formula": formula_svg(block),
-        "equations": text,
+        "equations": _LINE_WRAP.sub(r"\1 ", text),
         "settings": list(settings.items()),
     }
 

@@ -18,6 +18,7 @@ MOST_POINTS = 700_000
 MOST_CURVES = 64
 _MOST_POINTS_OF_A_CURVE = 65_000  # more would make zooming slow
 _FAVOUR = 5
+_FLOAT32_LIMIT = 1e30
 
 
 def thinned(
@@ -70,9 +71,14 @@ def _entries_shown(shape: tuple[int, ...]) -> range:
 
 
 def _packed(values: Array) -> dict[str, Any]:
-    """Return values = offset + scale × 32-bit floats. The offset keeps a small ripple on a large level."""
-    finite = values[np.isfinite(values)]
-    offset = float(np.sort(finite)[len(finite) // 2]) if len(finite) else 0.0
-    scale = 2.0 ** max(0, math.frexp(np.abs(finite).max(initial=0))[1] - 100)  # for a run that diverged
-    floats = (values / scale - offset / scale).astype("<f4")
-    return {"offset": offset, "scale": scale, "floats": base64.b64encode(floats.tobytes()).decode()}
+    """Return values = offset + (32-bit floats)^power.
+
+    The offset keeps a small ripple on a large level. The power keeps both ends of a run that diverged.
+    """
+    finite = np.sort(values[np.isfinite(values)])
+    low, middle, high = finite[np.array([1, 5, 9]) * len(finite) // 10] if len(finite) else np.zeros(3)
+    offset = float(middle) if high / 2 - low / 2 < abs(middle) / 2 < _FLOAT32_LIMIT else 0.0
+    largest = np.abs(finite - offset).max(initial=0)
+    power = 1 if 1 / _FLOAT32_LIMIT < largest < _FLOAT32_LIMIT else 9
+    floats = np.copysign(np.abs(values - offset) ** (1 / power), values - offset).astype("<f4")
+    return {"offset": offset, "power": power, "floats": base64.b64encode(floats.tobytes()).decode()}

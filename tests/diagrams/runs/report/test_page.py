@@ -30,9 +30,8 @@ def content_of(path):
 
 
 def unpacked(curve):
-    return curve["offset"] + curve["scale"] * np.frombuffer(base64.b64decode(curve["floats"]), "<f4").astype(
-        float
-    )
+    floats = np.frombuffer(base64.b64decode(curve["floats"]), "<f4").astype(float)
+    return curve["offset"] + floats ** curve["power"]
 
 
 def test_600_seconds_stay_under_10_mb_and_keep_the_envelope(tmp_path):
@@ -63,12 +62,12 @@ def test_the_envelope_keeps_the_order_of_extremes_and_gaps():
     np.testing.assert_array_equal(thinning.envelope(values, 3), [5, 1, 2, 9, np.nan, np.nan, 4, 4])
 
 
-def test_a_large_matrix_shows_its_diagonal_and_huge_numbers_survive():
-    t, matrix = np.arange(3.0), np.multiply.outer([1, 2, 1e300], np.eye(10))
+def test_a_large_matrix_shows_its_diagonal_and_a_diverging_signal_keeps_both_ends():
+    t, matrix = np.arange(3.0), np.multiply.outer([-1e-3, 1e150, 1e300], np.eye(10))
     signals, _ = thinning.thinned(diagrams.Result(t, {"gamma": matrix}, engine="bdsim"), ["gamma"], ())
     curves = signals["gamma"]["curves"]
     assert [curve["name"] for curve in curves] == [f"gamma[{i}][{i}]" for i in range(10)]
-    assert unpacked(curves[9])[-1] == pytest.approx(1e300)
+    assert unpacked(curves[9]) == pytest.approx([-1e-3, 1e150, 1e300])
 
 
 def test_refusals(tmp_path, monkeypatch):
