@@ -12,6 +12,7 @@ TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.ipynb"
 FURTHER_CELLS = {
     "finding": "findings[0]",
     "drawing": "diagrams.render(hasty)",
+    "subsystem": "diagrams.subsystem(hasty)",
     "kept-plot": "figure = result.plot()",
     "two-plots": "result.plot()\ncontroller.history.plot()",
 }
@@ -45,6 +46,7 @@ def test_no_cell_warns(outputs):
 
 def test_a_diagram_draws_itself(outputs):
     assert {"plant", "meter", "fit", "actuator"} <= set(words(outputs["diagram"], "image/svg+xml").split())
+    assert "demodulator" in words(outputs["subsystem"], "image/svg+xml")
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def _frequencies(options: Any) -> str:
 
 
 def _export(options: Any) -> str:
-    diagram, name = find(options.diagram, options.using)[1], options.name or "seeker"
+    diagram, name = find(options.diagram, options.using, options.dt)[1], options.name or "seeker"
     out = Path(options.out)
     is_file = out.suffix.lower() == ".fmu"
     if options.fmu is None and options.fmi is None and not is_file:

@@ -26,7 +26,7 @@ from ..wiring.saving.diagram_file import load
 from . import paper
 
 EXAMPLES: dict[str, Callable[[], bdsim.BlockDiagram]] = {
-    "adaptive_newton": lambda: adaptive_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, dt=0.01),
+    "adaptive_newton": lambda: _adaptive(),
     "gradient": lambda: paper.example_diagrams()[paper.EQUAL],
     "newton": lambda: paper.example_diagrams()[paper.NEWTON],
     "full_newton": lambda: full_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, rate=0.01),
@@ -54,8 +54,12 @@ def _plant() -> QuadraticMap:
     return QuadraticMap(paper.HESSIAN, paper.OPTIMUM)
 
 
-def find(target: str, using: Sequence[str]) -> tuple[str, bdsim.BlockDiagram]:
-    """Return a name for the files, and the diagram."""
+def _adaptive(dt: float = 0.1) -> bdsim.BlockDiagram:
+    return adaptive_newton(_plant(), theta0=paper.THETA0, max_rate=1.5, dt=dt)
+
+
+def find(target: str, using: Sequence[str], dt: float | None = None) -> tuple[str, bdsim.BlockDiagram]:
+    """Return a name for the files, and the diagram. The clocked example is built for the sample time `dt`."""
     if Path(target).suffix.lower() == ".json":
         return Path(target).stem, load(_existing(Path(target)), _own_objects(using))
     if using:
@@ -64,7 +68,7 @@ def find(target: str, using: Sequence[str]) -> tuple[str, bdsim.BlockDiagram]:
     if not file.endswith(".py"):
         if (name := target.replace("-", "_")) not in EXAMPLES:
             raise unknown("scheme", target, [*EXAMPLES, "or a .py or .json file"])
-        return name, EXAMPLES[name]()
+        return name, _adaptive(dt) if name == "adaptive_newton" and dt is not None else EXAMPLES[name]()
     names = _run_file(Path(file))
     found = [name for name, value in names.items() if isinstance(value, bdsim.BlockDiagram)]
     if not variable:

@@ -18,7 +18,7 @@ from bdsim.block import Block, SubsystemBlock
 from matplotlib.figure import Figure
 
 from ...blocks.core import arguments
-from ..wiring.diagram import Diagram, copy_diagram
+from ..wiring.diagram import Diagram, Subsystem, copy_diagram
 from ..wiring.ports import find_block
 from .geometry import Drawing
 from .lettering import fonts_for
@@ -106,7 +106,9 @@ def _notebook_drawing(diagram: Diagram) -> str | None:
         return None
 
 
-Diagram._repr_svg_ = _notebook_drawing  # type: ignore[attr-defined]  # wiring does not import drawing
+# Set here, because wiring does not import drawing.
+Diagram._repr_svg_ = _notebook_drawing  # type: ignore[attr-defined]
+Subsystem._repr_svg_ = lambda block: _notebook_drawing(block.subsystem)  # type: ignore[attr-defined]
 
 
 @contextlib.contextmanager

@@ -59,6 +59,11 @@ def test_render_and_export_from_a_users_file(folder):
     assert "#define TUNER_N 3" in (folder / "c/tuner.h").read_text()
 
 
+def test_the_clocked_example_is_exported_for_any_sample_time(folder):
+    assert commands.main(["export", "adaptive_newton", "--dt", "0.037"]) == 0
+    assert "0.037" in (folder / "seeker.h").read_text()
+
+
 def test_frequencies(capsys):
     assert (
         commands.main(["frequencies", "2"])
