@@ -25,7 +25,7 @@ def traceable(block: Block, method: str) -> Method:
     rule = _RULES.get(getattr(bound, "__func__", bound))
     if rule is not None:
         return lambda t, u, x: rule(block, t, u, x)
-    return seeing_plain_arrays()(bound) if runs_user_code(block) else bound
+    return seeing_plain_arrays(block)(bound) if runs_user_code(block) else bound
 
 
 def _replaces(method: Method) -> Callable[[Method], Method]:

@@ -26,7 +26,6 @@ BOOL, INT, FLOAT = range(3)
 DTYPES = (np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64))
 
 _KINDS = {"b": BOOL, "i": INT, "u": INT}
-_PLAIN_ARRAYS = (np.ndarray, np.memmap)
 
 
 class Tape(Record):
@@ -81,7 +80,7 @@ class Tape(Record):
 
     def array(self, operand: Any) -> np.ndarray:
         """Return an operand as a plain array, unless NumPy would treat it in another way than one."""
-        is_subclass = isinstance(operand, np.ndarray) and type(operand) not in (*_PLAIN_ARRAYS, SymbolArray)
+        is_subclass = isinstance(operand, np.ndarray) and type(operand) not in _PLAIN_ARRAYS
         if is_subclass or hasattr(operand, "iloc"):
             self.refuse(
                 f"it computes with a {type(operand).__name__}; convert that with np.asarray, and use @"
@@ -139,16 +138,23 @@ def _method(function: Any) -> Any:
     return lambda self, *args, **kwargs: NumpyHooks.apply_function(function, (self, *args), kwargs)
 
 
-class SymbolArray(NumpyHooks, np.ndarray):
+class IndexableArray(np.ndarray):
+    """An array that a symbol can index."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) not in (int, slice) and tape_of(key) is not None:
+            return NumpyHooks.apply_function(operator.getitem, (self, key), {})
+        return super().__getitem__(key)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(type(self))
+
+
+class SymbolArray(NumpyHooks, IndexableArray):
     """An object array of symbols and numbers, on which NumPy's functions record instead of compute."""
 
     astype, clip, dot, round, take = map(_method, (np.astype, np.clip, np.dot, np.round, np.take))
     argmax, argmin, searchsorted = map(_method, (np.argmax, np.argmin, np.searchsorted))
-
-    def __getitem__(self, key: Any) -> Any:
-        if type(key) is Symbol or (type(key) is SymbolArray and kind_of(key) == INT):
-            return self.take(key, axis=0)
-        return super().__getitem__(key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         kind, given = kind_of(self), kind_of(value)
@@ -158,6 +164,9 @@ class SymbolArray(NumpyHooks, np.ndarray):
             tape = tape_of(value)
             value = tape.symbols(tape.values(value).places, kind) if tape else np.array(value, DTYPES[kind])
         super().__setitem__(key, value)
+
+
+_PLAIN_ARRAYS = (np.ndarray, np.memmap, IndexableArray, SymbolArray)
 
 
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
@@ -225,7 +234,15 @@ class Symbol(NumpyHooks):
             "use NumPy's functions, and build arrays with np.array([a, b])"
         )
 
-    __int__ = __index__ = __complex__ = __round__ = __hash__ = _needs_number
+    __complex__ = __round__ = __hash__ = _needs_number
+
+    def __index__(self) -> NoReturn:
+        self.tape.refuse(
+            "it needs a signal as a plain number (`int`, `range`, an index into a list); "
+            "use x.astype(int) and np.take(table, index)"
+        )
+
+    __int__ = __index__
 
     def __repr__(self) -> NoReturn:
         self.tape.refuse("it turns a signal into text; leave that out")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from .. import tables
 from ..symbols import BOOL, DTYPES, FLOAT, INT, NumpyHooks, Symbol, SymbolArray, Tape, kind_of, tape_of, wrap
-from . import products
+from . import indexing, products
 from .ufuncs import apply_ufunc, dtype_of, kind_for, on_numbers, refuse_unknown
 
 AS_WRITTEN = {
@@ -124,24 +125,6 @@ def _place_of(extreme: Any) -> Callable[..., Any]:
     return rule
 
 
-def _take(tape: Tape, a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Any:
-    a = tape.operand(a)
-    if tape_of(indices) is None:
-        return np.asarray(a).take(indices, axis, mode=mode)  # type: ignore[call-overload]
-    if kind_of(indices) != INT:
-        tape.refuse("it indexes by a signal that is no integer; use np.where, or .astype(int)")
-    kind_for(tape, dtype_of(tape, a))
-    rows = a.ravel() if axis is None else np.moveaxis(a, axis, 0)
-    index, count = tape.operand(indices), np.ndim(indices)
-    found = tables.take(rows, index if mode == "clip" else index % len(rows))
-    if mode == "raise":  # NaN where NumPy would raise
-        is_inside = (index >= -len(rows)) & (index < len(rows))
-        found = np.where(np.reshape(is_inside, index.shape + (1,) * (rows.ndim - 1)), found, np.nan)
-        found = tape.symbols(tape.values(found).places, kind_of(a))
-    first = 0 if axis is None else axis % a.ndim
-    return np.moveaxis(found, range(count), range(first, first + count)) if first else found
-
-
 def _matrix_power(tape: Tape, a: Any, n: int) -> Any:
     base = np.linalg.inv(tape.operand(a)) if n < 0 else tape.operand(a)
     return functools.reduce(np.matmul, [base] * abs(n)).copy() if n else _full_like(tape, a, np.eye(len(a)))
@@ -167,7 +150,8 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.count_nonzero: lambda tape, a, axis=None: np.sum(tape.operand(a) != 0, axis=axis),
     np.argmax: _place_of(np.max),
     np.argmin: _place_of(np.min),
-    np.take: _take,
+    np.take: indexing.take,
+    operator.getitem: indexing.getitem,
     np.interp: tables.interp,
     np.searchsorted: tables.searchsorted,
     **products.RULES,

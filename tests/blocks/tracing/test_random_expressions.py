@@ -108,6 +108,7 @@ class Writer:
             "mask": (lambda a: np.resize(a[mask], n), 1),
             "interp": (lambda a: np.interp(a, knots, table), 1),
             "searchsorted": (lambda a: np.searchsorted(knots, a, side), 1),
+            "index": (lambda a, b: a[b.astype(int) % n], 2),
             "take": (lambda a: np.take(table, a, mode="clip"), 1),
         }
         name = self.pick(list(choices))

@@ -1,5 +1,8 @@
 """Every rule of the tracer has a case here, which is compared with NumPy on short and on long arrays."""
 
+import operator
+import types
+
 import numpy as np
 import pytest
 from numpy import maximum
@@ -87,6 +90,23 @@ def table(count):
     return np.cos(np.arange(count) ** 2.0)
 
 
+CUBE = table(60).reshape(3, 4, 5)
+
+
+def indexed(x):
+    one, many = np.argmax(x[:3]), np.where(x > 0, 2, -3)
+    keys = [
+        one,
+        many,
+        (one, 1),
+        (one, many, -1),
+        np.s_[1:, many],
+        np.s_[many, ::2, one],
+        np.s_[:, one, [0, 4]],
+    ]
+    return [[array[key], np.shape(array[key])] for array in (CUBE, CUBE * x[0]) for key in keys]
+
+
 ON_A_MATRIX = """shape ndim size copy ravel squeeze transpose matrix_transpose atleast_3d flip fliplr flipud rot90 diag
 diagonal tril triu sum prod cumsum cumprod max min amax amin ptp mean average var std trace diff ediff1d trapezoid real
 imag iscomplexobj isrealobj zeros_like ones_like round around fix sinc argmax argmin"""
@@ -128,6 +148,7 @@ CASES = {
         np.take(table(50), (9 * x).astype(int), mode="wrap"),
         np.take(square(x), (2 * x).astype(int), axis=1, mode="clip"),
     ],
+    operator.getitem: indexed,
     np.interp: lambda x: [
         *(np.interp(4 * x, ramp(count), table(count)) for count in (1, 2, 5, 300)),
         np.interp(4 * x, ramp(40), table(40), left=x[0], right=np.nan),
@@ -271,6 +292,30 @@ def test_lists_plain_arrays_whole_numbers_and_domains(code):
     assert isinstance(maximum, np.ufunc)
 
 
+class Curve:
+    def __init__(self):
+        self.tables = {"a": table(7)}
+
+    def at(self, index):
+        return self.tables["a"][index]
+
+
+def test_a_signal_indexes_arrays_in_closures_and_objects_which_are_left_as_they_were():
+    near, curve = table(40), Curve()
+
+    def code(x):
+        index = x[0].astype(int)
+        return near[index], curve.at(index), (2 * near)[index], np.array([4, 5, 6])[index], near.sum()
+
+    tape = Tape()
+    with seeing_plain_arrays(types.SimpleNamespace(code=code)):
+        function = Traced(tape, code(tape.variables(1)))
+    assert type(near) is type(curve.tables["a"]) is np.ndarray
+    for x in np.array([[0.5], [2.0], [-3.0]]):
+        assert_allclose(function(x)[0], code(x))
+    assert list(np.isnan(function([7.0])[0])) == [False, True, False, True, False]
+
+
 def truncating(x):
     levels = np.where(x > 0, 1, 0)
     levels[0] = x[1]
@@ -299,6 +344,9 @@ def truncating(x):
         (lambda x: np.interp(x, *np.zeros((2, tables.MOST_TABLE_VALUES + 1))), "at most 10,000,000"),
         (lambda x: np.outer(x[0] * np.ones(5000), np.ones(5000)), "20,000,000"),
         (truncating, "rounds"),
+        (lambda x: x[x > 0], "in place of a mask"),
+        (lambda x: [1.0, 2.0][x[0].astype(int)], "np.take"),
+        (lambda x: x.astype(int) >> x.astype(int), "shifts bits"),
     ],
 )
 def test_a_refusal_says_why_and_is_remembered(code, reason):

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from bdseek import blocks, diagrams
+from bdseek.blocks.tracing import inspection
 from bdseek.blocks.tracing.functions import Traced, code_size
-from bdseek.blocks.tracing.numpy_rules.plain_arrays import seeing_plain_arrays
 from bdseek.blocks.tracing.symbols import Tape
 from bdseek.diagrams.realtime.law import Law
 
@@ -53,7 +53,7 @@ def network(width):
 
 def lookup(rows):
     table = random(rows, 3)
-    return lambda u: np.take(table, np.floor(u * (rows - 1)).astype(int), axis=0)
+    return lambda u: table[np.floor(u * (rows - 1)).astype(int), 1:]
 
 
 def solver(size):
@@ -72,9 +72,9 @@ def test_a_function_of_large_arrays_gives_numpys_values(function):
 @pytest.mark.parametrize(("make", "size"), [(network, 100), (lookup, 1000), (solver, 20)])
 def test_four_times_the_size_takes_no_more_statements(make, size):
     def statements(size):
-        tape = Tape()
-        with seeing_plain_arrays():
-            function = Traced(tape, make(size)(tape.variables(1)[0])).structure.function
+        tape, block = Tape(), diagrams.Diagram().FUNCTION(make(size))
+        output = inspection.trace(block, "output", tape, inspection.Point(0.0, list(tape.variables(1)), None))
+        function = Traced(tape, output).structure.function
         return sum(
             f.n_instructions() for f in (function, *function.find_functions()) if "table" not in f.name()
         )
