@@ -15,6 +15,7 @@ from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
 from ....blocks.core.base import Dynamic
 from ....blocks.tracing.functions import flatten
+from ....blocks.tracing.symbols import UntraceableError
 from ...engines.audit import impurities
 from ...engines.trace import NotNumericError, Trace
 from ...wiring import bdsim_adapter as adapter
@@ -53,11 +54,16 @@ class SignalSlopes:
         self._values: dict[Any, Any] = {}
         self._states = dict(model.start)
         self._untraced = _untraced(model, self.between)
-        self.doubts = [
+        self._corners: list[str] = []
+        self.notes: list[str] = []
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why some slopes are not exact."""
+        return [
             f"block {block.name!r} cannot be traced: {reason}. Its slopes are central differences"
             for block, reason in self._untraced.items()
-        ]
-        self.notes: list[str] = []
+        ] + self._corners
 
     def of(self, signal: Signal) -> Array:
         """Return the derivative of a signal."""
@@ -125,16 +131,24 @@ class SignalSlopes:
         moves = arguments.any(axis=1)
         if not moves.any():
             return value, self._still(value)
-        slopes = (method.estimated_slopes() if block in self._untraced else method.exact_slopes())[:, moves]
+        slopes = self._own_slopes(block, method)[:, moves]
         if not np.isfinite(slopes).all():
             raise ValueError(
                 f"block {block.name!r} has no finite slope at this point; choose another with `at`"
             )
         if method.has_corner(moves):
-            self.doubts.append(
+            self._corners.append(
                 f"block {block.name!r} is at a corner or a jump, where it has no one slope; move off it with `at`"
             )
         return value, slopes @ arguments[moves]
+
+    def _own_slopes(self, block: Block, method: Method) -> Array:
+        if block not in self._untraced:
+            try:
+                return method.exact_slopes()
+            except UntraceableError as error:  # the diagram's own trace may have given it only constants
+                self._untraced[block] = str(error)
+        return method.estimated_slopes()
 
     def _still(self, value: Any) -> Array:
         return np.zeros((len(flatten(value)), self._width))

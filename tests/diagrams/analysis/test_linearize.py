@@ -120,6 +120,29 @@ def test_an_untraceable_block_is_differenced_aloud():
     assert_allclose(system.A, [[0, 1], [-9 * math.cos(2), 0]], rtol=1e-8)
 
 
+def fed_by_a_constant(function, point):
+    diagram = diagrams.Diagram()
+    diagram.CONSTANT(np.array(point), name="u")
+    diagram.FUNCTION(function, name="y")
+    diagram.connect("u", "y")
+    return linearize(diagram, "u", "y")
+
+
+def test_an_untraceable_block_that_gets_only_constants():
+    with pytest.warns(UserWarning, match="'y' cannot be traced"):
+        system = fed_by_a_constant(lambda u: math.exp(u[0]) * u[1], [1.0, 2.0])
+    assert_allclose(system.D, [[2 * math.e, math.e]], rtol=1e-8)
+
+
+def test_slopes_through_large_arrays_and_long_tables():
+    weights, point = np.random.default_rng(0).normal(size=(160, 2)), [0.3101, -0.7203]
+    knots = np.linspace(-1, 1, 2001)
+    system = fed_by_a_constant(
+        lambda u: np.sum(np.tanh(weights @ u)) + np.interp(u[0], knots, knots**2), point
+    )
+    assert_allclose(system.D[0], np.cosh(weights @ point) ** -2 @ weights + [0.310 + 0.311, 0], rtol=1e-10)
+
+
 def test_points_without_a_slope_are_named():
     with pytest.warns(UserWarning, match="'u' is at a corner"):
         linearize(servo(lambda e: np.maximum(e[0], 0)), "r", "y")
