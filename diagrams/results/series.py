@@ -125,11 +125,11 @@ class TimeSeries:
     def _without_tones(self, name: str) -> Array:
         if f"{name}_hat" in self:
             return self[f"{name}_hat"]
-        if len(self.t) > 2 and averaging.oscillates(self[name]):
+        if len(self.t) > 2 and not name.endswith("_hat") and averaging.oscillates(self[name]):
             warnings.warn(
                 f"the tones of the probe are unknown, so any ripple stays in the average of {name!r}, and the "
-                "output may be too coarse to show it; give the probe's block `tones = [ω]` in rad/s, or pass "
-                "window= in seconds",
+                "output may be too coarse to show it; pass window= in seconds, or give a periodic probe's "
+                "block `tones = [ω]` in rad/s",
                 stacklevel=3,
             )
         return self[name]

@@ -21,6 +21,7 @@ from ..engines.runner import DistrustedError, Runner
 from ..engines.schedule import MAX_JUMPS, Schedule
 from ..results.result import Result
 from ..wiring.model import Model
+from .own_tones import own_tones
 
 ENGINES = ("auto", "bdsim", "compiled")
 
@@ -128,6 +129,7 @@ def _attempt(
 ) -> Result:
     model = WatchedModel(diagram, settings.stop)
     _check_closed(model)
+    model.found_tones = own_tones(model, settings.duration, distrusted)
     recording = Recording(model, settings.duration, settings.dt, settings.signals, progress)
     used, goals = settings.engine, GoalWatch(model)
     try:

@@ -15,11 +15,15 @@ from .start import Started
 
 
 class Model(Started):
-    """A diagram with its subsystems opened, its start checked and its `signals` named."""
+    """A diagram with its subsystems opened, its start checked and its `signals` named.
+
+    found_tones  those that no block declares, once somebody has looked for them
+    """
 
     def __init__(self, diagram: bdsim.BlockDiagram) -> None:
         super().__init__(diagram)
         self.signals = name_signals(self)
+        self.found_tones: list[float] = []
 
     @property
     def tones(self) -> Array:
@@ -28,7 +32,7 @@ class Model(Started):
         found += [
             waveform_frequency(block) for block in self.order if isinstance(block, bdsim.blocks.WaveForm)
         ]
-        return np.unique([tone for tone in found if tone > 0])
+        return np.unique([tone for tone in found + self.found_tones if tone > 0])
 
     @property
     def is_probing(self) -> bool:
