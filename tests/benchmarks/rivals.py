@@ -47,7 +47,7 @@ def with_solve_ivp(rtol):
     return solution.y[[1, 2, 3, 4, 6], ::ROWS_PER_SECOND].T
 
 
-def with_pathsim(steps_per_second):
+def with_pathsim(steps_per_second, duration):
     clock, plant = Source(lambda t: t), Function(lambda *theta: cost(np.array(theta)))
     level, high = ODE(lambda x, u, t: u[0] - x, cost(THETA0)), Function(lambda j, eta: j - eta)
     phase = Function(lambda t, j, *gamma: tuple(OMEGA * t + np.reshape(gamma, (2, 2)) @ MU * j))
@@ -67,8 +67,8 @@ def with_pathsim(steps_per_second):
         Connection(hessian[0:4], gamma[0:4]),
     ]
     parts = [clock, plant, level, high, phase, demodulator, theta, hessian, gamma, scope]
-    Simulation(parts, wires, dt=1 / steps_per_second, Solver=RK4, log=False).run(DURATION)
-    return np.array(scope.read()[1])[[0, 1, 2, 3, 5], ::steps_per_second].T[: DURATION + 1]
+    Simulation(parts, wires, dt=1 / steps_per_second, Solver=RK4, log=False).run(duration)
+    return np.array(scope.read()[1])[[0, 1, 2, 3, 5], ::steps_per_second].T[: duration + 1]
 
 
 @functools.cache
