@@ -25,6 +25,7 @@ from typing import Any, Self
 
 import numpy as np
 from bdsim.block import Block
+from bdsim.blockdiagram import BlockDiagram
 
 _OPAQUE = {"asyncio", "bdsim", "casadi", "concurrent", "logging", "matplotlib", "pandas", "threading"}
 """Their objects keep caches and registries of their own, which say nothing about a block."""
@@ -166,7 +167,7 @@ def _parts(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
         return [threading.local.__getattribute__(thing, "__dict__")]
     if _package(kind) == "pandas" and kind.__name__ in ("DataFrame", "Series"):
         return [block.values for block in thing._mgr.blocks]
-    if issubclass(kind, types.ModuleType) or _package(kind) in _OPAQUE:
+    if issubclass(kind, types.ModuleType | BlockDiagram) or _package(kind) in _OPAQUE:
         return []
     return _attributes(thing, kind, undo)
 

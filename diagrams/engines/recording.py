@@ -21,6 +21,9 @@ from .failure import not_finite
 from .overflow import Overflow, StoredSignals
 from .visits import Visits
 
+_MOST_TICKS = 100_000
+_MOST_VALUES_AT_TICKS = 4_000_000
+
 
 class Recording:
     """A table with a row for each output time and the columns of each signal. Engines fill it from the top.
@@ -123,11 +126,20 @@ def _chosen(model: Model, names: Sequence[str] | None) -> dict[str, Signal]:
 
 
 def _default_spacing(model: Model, duration: float) -> float:
-    """Return a round number of seconds that resolves the fastest tone, and gives at least 1,000 samples."""
+    """Return a round number of seconds that resolves the probe, and gives at least 1,000 samples."""
     longest = min([duration / 1000, *(2 * np.pi / model.tones[-1:] / SAMPLES_PER_PERIOD)])
     decade = math.floor(math.log10(longest))
     rounded = (float(f"{digits}e{decade}") for digits in (5, 2.5, 2, 1))
-    return next((spacing for spacing in rounded if spacing <= longest * (1 + 1e-9)), longest)
+    spacing = next((spacing for spacing in rounded if spacing <= longest * (1 + 1e-9)), longest)
+    is_clocked_seeker = "theta" in model.signals and not len(model.tones) and model.sampled
+    return min(spacing, _every_few_ticks(model, duration)) if is_clocked_seeker else spacing
+
+
+def _every_few_ticks(model: Model, duration: float) -> float:
+    """Return the period of the fastest clock, or the least multiple of it that keeps the output small."""
+    period = min(clock.T for clock in model.diagram.clocklist)
+    width = sum(math.prod(signal.shape) for signal in model.signals.values())
+    return period * math.ceil(duration / period / min(_MOST_TICKS, _MOST_VALUES_AT_TICKS / width))
 
 
 def _check_memory(duration: float, spacing: float, width: int) -> None:

@@ -88,6 +88,35 @@ def test_code_that_treats_symbols_differently_runs_in_python(function, start):
         diagrams.simulate(diagram, 5, engine="compiled", signals=["area"])
 
 
+def has_real_roots(x):
+    """It has none only for x within 0.004 of 1002.1, and the trace never uses the root."""
+    try:
+        with np.errstate(invalid="raise"):
+            np.sqrt((x - 1002.1) ** 2 - 0.004**2)
+    except FloatingPointError:
+        return 100.0 + 0 * x
+    return 0 * x
+
+
+def scaled_by_type(x):
+    return 1 + isinstance(x, float) * np.maximum(0, 0.1 - np.abs(x - 1004))
+
+
+@pytest.mark.parametrize("function", [has_real_roots, scaled_by_type])
+def test_a_mismatch_that_only_the_run_meets_starts_it_again_in_python(function):
+    diagram = diagrams.Diagram()
+    diagram.CONSTANT(1.0, name="one")
+    diagram.INTEGRATOR(1000.0, name="x")
+    diagram.FUNCTION(function, name="f")
+    diagram.chain("one", "x", "f")
+    with pytest.warns(UserWarning, match="'f' cannot be traced.*differs from its own output at t = "):
+        result = diagrams.simulate(diagram, 5, dt=0.05)
+    assert_allclose(result["f"], [function(x) for x in result["x"]])
+    assert np.ptp(result["f"]) > 0.09
+    with pytest.raises(ValueError, match="'f' cannot be traced"):
+        diagrams.simulate(diagram, 5, engine="compiled")
+
+
 def test_an_error_that_only_numbers_raise_is_reported():
     def checked(x):
         if isinstance(x, float) and x > 1002:
