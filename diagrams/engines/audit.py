@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import enum
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from bdsim.block import Block
@@ -32,6 +32,11 @@ Results = list[tuple[Block, str, Point, Any]]
 """Each traced method, with its arguments and what it gave."""
 
 
+class _Audited(Protocol):
+    comparison: Comparison
+    reasons: dict[Block, str]
+
+
 def impurities(model: Model, distrusted: Mapping[str, str] | None = None) -> dict[Block, str]:
     """Return the blocks that hold hidden state, draw random numbers or are `distrusted` by name, and why."""
     found = {
@@ -42,12 +47,11 @@ def impurities(model: Model, distrusted: Mapping[str, str] | None = None) -> dic
     return {block: reason for block, reason in found.items() if reason}
 
 
-def first_mismatch(model: Model, tape: Tape, results: Results, calls: list[Any]) -> tuple[Block, str] | None:
+def first_mismatch(pair: Comparison) -> tuple[Block, str] | None:
     """Return the first method whose trace differs from its own numbers: at the start, near it or far from it.
 
     The far points stand in for a run where there is none, as in `Controller` and the exports.
     """
-    pair = _Comparison(model, tape, results, calls)
     random = np.random.default_rng(0)
     nearby = inspection.nudge(pair.start, random)
     nearby[0] = 0.0123
@@ -60,12 +64,12 @@ def first_mismatch(model: Model, tape: Tape, results: Results, calls: list[Any])
     return found and (found[0].block, found[0].name)
 
 
-def along_run(trace: Any, visits: Visits) -> dict[str, str]:
+def along_run(trace: _Audited, visits: Visits) -> dict[str, str]:
     """Return the name of a block whose trace was not its own code during a run, with the reason. Empty is sound."""
     rows = visits.points(_USERS_STEPS)
     if not len(rows):
         return {}
-    pair = _Comparison(trace.model, trace.tape, trace._results, trace.calls)
+    pair = trace.comparison
     impure = {
         block
         for block, why in trace.reasons.items()
@@ -119,7 +123,7 @@ class _Method(NamedTuple):
         return Point(t, restore_types(self.block, inputs), state if self.block.hasstate else None)
 
 
-class _Comparison:
+class Comparison:
     """The traced methods of a diagram beside their own code.
 
     users, others  the methods that run a user's code, and the rest
@@ -142,15 +146,14 @@ class _Comparison:
         self._calls = [(laid_out(call.block, call.method, call.point, []), call.results) for call in calls]
         self._rates = {method.block: method.result for method in traced if method.name == "deriv"}
         self._bound = Traced(tape, symbols).bind()
-        self.users, self.others = list[_Method](), list[_Method]()
-        for method in traced:
-            # The stand-ins of these blocks differ from bdsim's code by design.
-            if not adapter.states_read_by(method.block) and not bdsim_events.has_modes(method.block):
-                (self.users if runs_user_code(method.block) else self.others).append(method)
-        handling = {
-            result[:2] for result in results if runs_user_code(result[0]) and handles_errors(*result[:3])
-        }
-        self.handling = [method for method in self.users if method[:2] in handling]
+        self.users, self.others, self.handling = list[_Method](), list[_Method](), list[_Method]()
+        for method, (block, name, point, _) in zip(traced, results, strict=True):
+            if adapter.states_read_by(block) or bdsim_events.has_modes(block):
+                continue  # the stand-ins of these blocks differ from bdsim's code by design
+            is_users = runs_user_code(block)
+            (self.users if is_users else self.others).append(method)
+            if is_users and handles_errors(block, name, point):
+                self.handling.append(method)
         self.start = np.zeros(tape.variable_count)
         states = model.start_vector([*model.continuous, *model.sampled])
         self.start[2 : 2 + len(states)] = states

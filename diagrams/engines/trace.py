@@ -18,7 +18,7 @@ from ..wiring import bdsim_adapter as adapter
 from ..wiring.model import Model
 from ..wiring.signals import Signal
 from ..wiring.start import numeric_shape
-from .audit import first_mismatch, impurities
+from .audit import Comparison, first_mismatch, impurities
 
 _MISMATCH = "its trace differs from its own output; compute the same way whatever the type of the input"
 
@@ -47,6 +47,7 @@ class Trace:
              `Dynamic` block gives its next state instead
     calls    the methods that could not be traced, in the order in which to run them
     reasons  why not, by block
+    comparison  the traced methods beside their own code, for the audit
     """
 
     def __init__(
@@ -165,6 +166,7 @@ class Trace:
 
     def _mismatch(self) -> tuple[Block, str] | None:
         try:
-            return first_mismatch(self.model, self.tape, self._results, self.calls)
+            self.comparison = Comparison(self.model, self.tape, self._results, self.calls)
+            return first_mismatch(self.comparison)
         except UntraceableError as error:
             raise NotNumericError(f"the diagram cannot be traced: {error}") from error

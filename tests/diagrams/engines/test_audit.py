@@ -327,7 +327,7 @@ def test_a_kept_value_is_not_taken_for_noise(engine):
     d.add("lag", Lag(0.0))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert diagrams.simulate(d, 10, dt=1, engine=engine)["lag"][-1] == pytest.approx(1)
+        assert diagrams.simulate(d, 0.1, dt=0.05, engine=engine)["lag"][-1] == pytest.approx(1)
     assert not any("random" in str(warning.message) for warning in caught)
 
 

@@ -202,3 +202,17 @@ def test_ctrl_c_keeps_the_finished_rows():
 def test_bad_requests(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         diagrams.sweep(**{"build": build, "grid": GRID, "duration": 1, "measure": MEASURES, **changes})
+
+
+def test_measures_of_a_clocked_seeker_read_its_estimate_at_every_tick():
+    def seeker(max_rate):
+        return diagrams.adaptive_newton(lambda x: (x[0] - 2) ** 2, theta0=[1.0], max_rate=max_rate, dt=0.01)
+
+    measures = [diagrams.settling_time(2), diagrams.final_error(2), diagrams.ripple()]
+    (row,) = diagrams.sweep(seeker, {"max_rate": [1]}, 20, measure=measures)
+    result = diagrams.simulate(seeker(1), 20)
+    assert_allclose(np.diff(result.t), 0.01)
+    error = np.abs(result["theta_hat"][:, 0] - 2)
+    assert row["final_error"] == pytest.approx(error[-1])
+    assert row["settling_time"] == pytest.approx(result.t[error > 0.02][-1] + 0.01)
+    assert row["ripple"] <= np.abs(result["theta"] - result["theta_hat"])[result.t > 14].max()
