@@ -65,7 +65,7 @@ def _square(a: Values) -> Values:
 
 def _eliminate(a: Values, b: Values) -> tuple[Values, Values]:
     """Return a⁻¹ b and det a, by Gauss-Jordan elimination with the row swaps as selections."""
-    n, rows, determinant, first = len(a), list(join([a, b], 1)), a.lift(1.0), len(a.record.operations)
+    n, rows, determinant, first = len(a), list(join([a, b], 1)), a.lift(1.0), len(a.record.nodes)
     for i in range(n):
         for j in range(i + 1, n):
             larger = abs(rows[j][i]) > abs(rows[i][i])
@@ -76,7 +76,7 @@ def _eliminate(a: Values, b: Values) -> tuple[Values, Values]:
         for j in range(n):
             if j != i:
                 rows[j] = rows[j] - rows[j][i] * rows[i]
-    a.record.seamless.update(a.record.operations[first:])
+    a.record.seamless.update(range(first, len(a.record.nodes)))
     return join([row[None, n:] for row in rows]), determinant
 
 

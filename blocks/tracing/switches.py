@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .functions import Array, flatten
-from .record import ELEMENTWISE, ArrayNode, ancestors
+from .record import ELEMENTWISE, ArrayNode, Places, ancestors
 from .symbols import Symbol, Tape
+from .values import Values
 
 _TIME, _HELD, _OTHER = 1, 2, 4
 
@@ -18,6 +19,11 @@ _STEPS = {"lt", "le", "eq", "and", "or", "not", "sign", "floor", "ceil", "trunc"
 
 _KINKS_AND_WRAPS = {"max", "min", "fabs", "copysign", "atan2", "fmod", "mod"}
 _SWITCHING = (_STEPS - {"eq", "and", "or", "not"}) | _KINKS_AND_WRAPS
+_KINDS = dict.fromkeys(("floor", "ceil", "trunc", "rint", "floordiv"), "stairs") | {
+    "fmod": "integer",
+    "mod": "integer",
+}
+"""The kind of each switch that is not at zero."""
 
 _SOFT = {"exp": 20.0, "tanh": 0.0, "erf": 0.0, "atan": 0.0}
 """Each with what to add to its argument, to get a guard that is zero where the action is."""
@@ -28,24 +34,21 @@ class Switch(NamedTuple):
 
     kind        "zero", "knots", and for whole numbers "integer" (as in %) or "stairs" (as in floor)
     size        the size of the guard's terms, which sets its rounding error
-    branch      constant between switchings, and different on the two sides of one
     jumps       False if only a slope jumps
     time_only   whether the guard reads no variable but the time
-    is_clocked  whether it reads only the time and variables that are held between ticks
     slope       d guard / dt, if the guard is clocked and linear in time between earlier switches
     levels      the values of an interpolated table at its knots, if they are known
     place       where it stands on the tape; `Trace` turns that into the `block`
 
-    exp, tanh, erf and arctan of a clocked signal count as switches too, since they can be as sudden.
+    A signal is clocked if it reads only the time and variables that are held between ticks. exp, tanh, erf and
+    arctan of one count as switches too, since they can be as sudden.
     """
 
     kind: Literal["zero", "integer", "stairs", "knots"]
     guard: Any
     size: Any
-    branch: Any
     jumps: bool
     time_only: bool
-    is_clocked: bool
     place: int
     slope: Any = None
     knots: Array | None = None
@@ -80,7 +83,7 @@ def _searched(tape: Tape, values: Any, time: Symbol, held: Any) -> _Search:
             search.visit_array(place, node, needed[place : place + math.prod(node.shape)])
         else:
             search.reads[place] = search.reads[node[1]] | search.reads[node[-1]]
-            search.visit(place, node[0], node[1], node[-1], place in tape.seamless)
+            search.visit(place, node[0], node[1], node[-1])
     return search
 
 
@@ -100,73 +103,78 @@ class _Search:
     def visit_array(self, first: int, node: ArrayNode, wanted: Any) -> None:
         own, operation = slice(first, first + len(wanted)), node.operation
         if operation not in ELEMENTWISE and node.table is None:
-            self.reads[own] = np.bitwise_or.reduce(
-                [np.bitwise_or.reduce(self.reads[x], None) for x in node.operands]
+            given = np.concatenate([operand.ravel() for operand in node.operands])
+            self.reads[own], self._moves[own] = (
+                np.bitwise_or.reduce(self.reads[given]),
+                self._moves[given].any(),
             )
-            self._moves[own] = any(self._moves[operand].any() for operand in node.operands)
             return
         a, b = (np.broadcast_to(node.operands[k], node.shape).ravel() for k in (0, -1))
         self.reads[own], moves = self.reads[a] | self.reads[b], self._moves[a] | self._moves[b]
-        if node.table is not None and operation not in ("look_up", "search_smooth"):
-            knots, jumps = np.unique(node.table[np.isfinite(node.table)]), operation != "search_joined"
-            for i in np.flatnonzero(moves & wanted).tolist():
-                guard, branch = Symbol(self._tape, int(a[i])), Symbol(self._tape, first + i)
-                for levels in self._tape.levels.get(first, [None]):
-                    self._add(
-                        first + i,
-                        "knots",
-                        guard,
-                        branch,
-                        jumps,
-                        self._slope(guard),
-                        knots=knots,
-                        levels=levels,
-                    )
-        elif operation in ELEMENTWISE:
-            self._moves[own] = moves & (operation not in _STEPS)
-            is_of_interest = (operation in _SWITCHING) | (self.reads[own] < _OTHER)
-            for i in np.flatnonzero(moves & wanted & is_of_interest).tolist():
-                self.visit(first + i, operation, int(a[i]), int(b[i]), first in self._tape.seamless)
+        if node.table is not None:
+            if operation not in ("look_up", "search_smooth"):
+                self._note_knots(first, node, np.flatnonzero(moves & wanted))
+            return
+        self._moves[own] = moves & (operation not in _STEPS)
+        is_clocked = self.reads[own] < _OTHER
+        for i in np.flatnonzero(moves & wanted & is_clocked).tolist():
+            self.visit(first + i, operation, int(a[i]), int(b[i]))
+        if operation in _SWITCHING and first not in self._tape.seamless:
+            # Without slopes to follow, the guards of an array stay whole too.
+            chosen = np.flatnonzero(moves & wanted & ~is_clocked & self._are_finite(a, b))
+            self._note_switches(first + chosen, operation, a[chosen], b[chosen])
 
-    def visit(self, place: int, operation: str, first: int, last: int, is_seamless: bool) -> None:
+    def visit(self, place: int, operation: str, first: int, last: int) -> None:
         if not (self._moves[last] or (self._moves[first] and operation != "if_else_zero")):
             return
         self._moves[place] = operation not in _STEPS
         a, b = Symbol(self._tape, first), Symbol(self._tape, last)
-        is_finite = np.isfinite(self._tape.numbers([first, last])).all() if operation in _SWITCHING else False
-        if is_finite and not is_seamless:
-            self._note_switch(place, operation, a, b)
+        if operation in _SWITCHING and place not in self._tape.seamless and self._are_finite(first, last):
+            self._note_switches(np.array([place]), operation, np.array([first]), np.array([last]))
         if operation in ("sin", "cos") and (turning := self._slope(a)) is not None:
             self.turning.append((place, turning))
         if operation in _SOFT and self.reads[place] < _OTHER:
             guard = a + _SOFT[operation]
-            self._add(place, "zero", guard, guard < 0, False, slope=self._slope(a))
+            self._add(place, "zero", guard, abs(guard), False, self._slope(a))
         if self._moves[place] and (slope := self._slope_of(operation, a, b)) is not None:
             self._slopes[place] = slope
 
-    def _note_switch(self, place: int, operation: str, a: Symbol, b: Symbol) -> None:
-        result = Symbol(self._tape, place)
+    def _are_finite(self, a: Any, b: Any) -> Any:
+        return np.isfinite(self._tape.numbers(a)) & np.isfinite(self._tape.numbers(b))
+
+    def _note_knots(self, first: int, node: ArrayNode, chosen: Places) -> None:
+        assert node.table is not None
+        knots, jumps = np.unique(node.table[np.isfinite(node.table)]), node.operation != "search_joined"
+        for i in chosen.tolist():
+            guard = Symbol(self._tape, int(node.operands[0].flat[i]))
+            for levels in self._tape.levels.get(first, [None]):
+                self._add(first + i, "knots", guard, abs(guard), jumps, self._slope(guard), knots, levels)
+
+    def _note_switches(self, places: Places, operation: str, first: Places, last: Places) -> None:
+        a, b = Values(self._tape, first), Values(self._tape, last)
+        kind, jumps = _KINDS.get(operation, "zero"), operation not in ("max", "min", "fabs")
         if operation in ("lt", "le", "max", "min"):
-            jumps, slope = operation in _STEPS, self._slope_of("sub", a, b)
-            self._add(place, "zero", a - b, result if jumps else a < b, jumps, slope, size=abs(a) + abs(b))
-        elif operation in ("floor", "ceil", "trunc"):
-            self._add(place, "stairs", a, result, True, self._slope(a))
-        elif operation == "rint":
-            self._add(place, "stairs", a + 0.5, result, True, self._slope(a))
+            guards, sizes, combined = a - b, abs(a) + abs(b), "sub"
         elif operation in ("fmod", "mod", "floordiv"):
-            kind = "stairs" if operation == "floordiv" else "integer"
-            self._add(place, kind, a / b, a // b, True, self._slope_of("div", a, b))
+            guards, sizes, combined = a / b, abs(a / b), "div"
+        elif operation == "copysign":
+            self._note_switches(places, "fabs", first, first)
+            self._note_switches(places, "sign", last, last)
+            return
         else:
-            for guard in (a, b) if operation == "copysign" else (a,):
-                if self._moves[guard.index]:
-                    self._add(place, "zero", guard, guard < 0, operation != "fabs", self._slope(guard))
+            guards, sizes, combined, b = a + 0.5 if operation == "rint" else a, abs(a), None, a
+        rows = np.stack([x.places for x in (guards, sizes, a, b)], axis=1).tolist()
+        for place, row in zip(places.tolist(), rows, strict=True):
+            guard, size, x, y = (Symbol(self._tape, index) for index in row)
+            if self._moves[x.index] or self._moves[y.index]:
+                slope = self._slope_of(combined, x, y) if combined else self._slope(x)
+                self._add(place, kind, guard, size, jumps, slope)
 
     def _add(
-        self, place: int, kind: Any, guard: Any, branch: Any, jumps: bool, slope: Any, **rest: Any
+        self, place: int, kind: Any, guard: Any, size: Any, jumps: bool, slope: Any, *table: Any
     ) -> None:
-        reads, size = int(self.reads[place]), rest.pop("size") if "size" in rest else abs(guard)
         self.found.append(
-            Switch(kind, guard, size, branch, jumps, reads == _TIME, reads < _OTHER, place, slope, **rest)
+            Switch(kind, guard, size, jumps, bool(self.reads[place] == _TIME), place, slope, *table)
         )
 
     def _slope(self, value: Symbol) -> Any:
