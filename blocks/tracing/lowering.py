@@ -133,7 +133,7 @@ class _Graph:
             return casadi.MX(casadi.DM(self._numbers[offsets]))
         column = self._columns[source]
         if not _is_run(offsets):
-            return column.nz[offsets.tolist()]
+            return casadi.vec(column.nz[offsets.tolist()])  # of a single number, CasADi makes a row
         return column if len(offsets) == column.numel() else column[int(offsets[0]) : int(offsets[-1]) + 1]
 
     def _transposed(self, places: Places) -> Any:

@@ -316,6 +316,14 @@ def test_a_signal_indexes_arrays_in_closures_and_objects_which_are_left_as_they_
     assert list(np.isnan(function([7.0])[0])) == [False, True, False, True, False]
 
 
+def test_a_single_number_is_read_twice_beside_a_whole_array():
+    def code(x):
+        total = np.sum(x * table(3000))
+        return [total, total, x[0], x[0], 2 * total]
+
+    assert compare(code, [[0.5], [-2.0]]).structure.is_whole
+
+
 def truncating(x):
     levels = np.where(x > 0, 1, 0)
     levels[0] = x[1]
