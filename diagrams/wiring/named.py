@@ -59,12 +59,12 @@ class NamedDiagram(adapter.QuietDiagram):
         for target in targets:
             self.link(source, target)
 
-    def chain(self, *addresses: str) -> None:
-        """Wire each block to the next. After the first, "block.port" names an input."""
+    def chain(self, *addresses: Any) -> None:
+        """Wire each block, or name of one, to the next. After the first, "block.port" names an input."""
         for position in range(1, len(addresses)):
             start = addresses[position - 1]
             if position > 1:
-                start = adapter.name_of(split(self.blocknames, start)[0])
+                start = adapter.name_of(split(self.blocknames, self._address(start))[0])
             self.connect(start, addresses[position])
 
     def label(self, signal: str, address: str, *, ndim: int | None = None) -> None:

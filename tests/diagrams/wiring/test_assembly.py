@@ -157,3 +157,12 @@ def test_a_signal_may_turn_from_int_to_float():
     d = diagrams.Diagram()
     d.connect(d.RAMP(T=0, off=-1.0), d.CLIP(0, 1, name="clip"))
     assert_allclose(diagrams.simulate(d, 3, dt=0.75, engine="bdsim")["clip"], [0, 0, 0.5, 1, 1])
+
+
+def test_a_chain_takes_blocks_and_ports_among_its_names():
+    d = diagrams.Diagram()
+    d.TIME(name="t"), d.GAIN(3, name="y")
+    total = d.SUM("++")
+    d.chain("t", d.FUNCTION(lambda t: t**2), total[1], "y")
+    d.chain("t", total[0])
+    assert diagrams.simulate(d, 2)["y"][-1] == pytest.approx(3 * (4 + 2))
