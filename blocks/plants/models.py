@@ -83,6 +83,10 @@ class LinearSystem(Settled):
         if start is not None and x0 is not None:
             raise ValueError("start and x0 both set the first state; leave one out")
         matrices: list[Any] = _state_space(system)
+        if is_linear_system(system) and type(self).__init__ is LinearSystem.__init__:
+            # As numbers, which a file or a pickle can hold.
+            keywords = {key: value for key, value in self.built_with[1].items() if key != "system"}
+            self.built_with = (_coefficients(system, matrices),), keywords
         self.formula = f"${mathtext.transfer_function(*matrices)}$"
         has_steady_state = x0 is None and not _has_pole_at_zero(matrices[0])
         outputs, inputs = matrices[3].shape
@@ -119,6 +123,15 @@ class LinearSystem(Settled):
 def is_linear_system(item: Any) -> bool:
     """Say whether this is a system of python-control or scipy.signal, without importing the former."""
     return hasattr(item, "poles") and hasattr(item, "dt")
+
+
+def _coefficients(system: Any, matrices: list[Array]) -> list[Array]:
+    """Return [numerator, denominator] if that gives the system's own states, else [A, B, C, D]."""
+    if hasattr(system, "num") and matrices[3].size == 1:
+        fraction = [np.ravel(system.num).copy(), np.ravel(system.den).copy()]
+        if all(map(np.array_equal, signal.tf2ss(*fraction), matrices)):
+            return fraction
+    return matrices
 
 
 def _has_pole_at_zero(A: Array) -> bool:

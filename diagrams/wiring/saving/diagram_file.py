@@ -30,7 +30,9 @@ def save(
 ) -> None:
     """Write any bdsim diagram, finished or not, as a JSON file that `load` reads.
 
-    Your own functions and classes are written only by name: their own, or the one that `using` has for them.
+    path   the file, which is replaced whole or not at all
+    using  names for your own functions and classes, such as {"cost": cost}. Only their names are written, and by
+           default each keeps its own
     """
     _check_arguments(path, using)
     top, writer = copy_diagram(diagram), Writer(using or {})
@@ -53,7 +55,7 @@ def save(
 
 
 def load(path: str | os.PathLike[str], using: Mapping[str, Any] | None = None) -> Diagram:
-    """Return the diagram in a file that `save` wrote, or a person has edited since.
+    """Return the diagram in the file `path`, which `save` wrote, or a person has edited since.
 
     using  your own functions and classes by the names in the file, such as {"cost": cost}
 

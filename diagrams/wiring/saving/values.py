@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 import spatialmath
-from scipy import optimize, signal
+from scipy import optimize
 
 from ....blocks.core.arguments import Limits, show
-from ....blocks.plants.models import is_linear_system
 from .text import expect, is_flat
 
 _POSES = {name: getattr(spatialmath, name) for name in ("SO2", "SE2", "SO3", "SE3", "Twist3")}
@@ -133,8 +132,6 @@ def _tag(value: dict[Any, Any]) -> str | None:
 
 def _plainer(item: Any) -> Any:
     """Return the data that our blocks read from an object, or the object itself if it is more than data."""
-    if is_linear_system(item):
-        return _coefficients(item)
     if isinstance(item, numbers.Real):
         return float(item)
     if isinstance(item, os.PathLike):
@@ -146,13 +143,3 @@ def _plainer(item: Any) -> Any:
     if isinstance(item, np.ndarray):
         return item.tolist()
     return np.asarray(item) if hasattr(item, "__array__") and not callable(item) else item
-
-
-def _coefficients(system: Any) -> list[Any]:
-    """Return [numerator, denominator] if that gives the system's own states, else [A, B, C, D]."""
-    matrices = [np.asarray(getattr(system.to_ss(), name)) for name in "ABCD"]
-    if hasattr(system, "num") and matrices[3].size == 1:
-        fraction = [np.ravel(system.num), np.ravel(system.den)]
-        if all(map(np.array_equal, signal.tf2ss(*fraction), matrices)):
-            return fraction
-    return matrices

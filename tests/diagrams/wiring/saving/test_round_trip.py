@@ -161,6 +161,13 @@ def test_a_large_table_comes_back_as_an_array_to_the_last_digit(reloaded):
     assert isinstance(next(library.possible_arguments(loaded))["values"], np.ndarray)
 
 
+def test_a_system_of_python_control_saves_and_pickles(reloaded):
+    sensor = control.ss([[-500, 0], [400, -400]], [[500], [0]], [[0, 1]], 0)  # it holds lambdas
+    loop = diagrams.insert(named_seeker(), "plant", sensor)
+    assert_same_run(loop, reloaded(loop))
+    assert_same_run(loop, pickle.loads(pickle.dumps(loop)))
+
+
 def test_poses(reloaded):
     d = diagrams.Diagram()
     d.POSE_PREMUL(SE3.Rx(0.3), name="turn"), d.POSEINTEGRATOR(SE3(1, 2, 3), name="moving")
