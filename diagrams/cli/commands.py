@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -31,10 +32,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     options = _parser().parse_args(argv)
     matplotlib.use("Agg")
+
+    def say(text: object) -> None:
+        print(f"bdseek {options.command}: {text}", file=sys.stderr)
+
     try:
-        print(options.run(options))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            print(options.run(options))
     except (ValueError, TypeError, OSError, ImportError, SimulationError) as error:
-        print(f"bdseek {options.command}: {error}", file=sys.stderr)
+        say(error)
         return 1
     except KeyboardInterrupt:
         return 130

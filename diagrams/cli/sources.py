@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import runpy
 import sys
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +82,8 @@ def find(target: str, using: Sequence[str], dt: float | None = None) -> tuple[st
         return Path(file).stem, names[found[0]]
     if variable not in names:
         raise unknown(f"diagram in {file}", variable, found)
-    return variable, names[variable]() if callable(names[variable]) else names[variable]
+    with _users_code(Path(file)):
+        return variable, names[variable]() if callable(names[variable]) else names[variable]
 
 
 def _own_objects(files: Sequence[str]) -> dict[str, Any]:
@@ -102,10 +105,20 @@ def _run_file(file: Path) -> dict[str, Any]:
     argv, sys.argv = sys.argv, [str(_existing(file))]
     sys.path.insert(0, str(file.resolve().parent))
     try:
-        return runpy.run_path(str(file))
-    except Exception as error:
-        raise ValueError(
-            f"{file} failed with {type(error).__name__}: {error}; run it with python to see where"
-        ) from error
+        with _users_code(file):
+            return runpy.run_path(str(file))
     finally:
         sys.argv = argv
+
+
+@contextlib.contextmanager
+def _users_code(file: Path) -> Iterator[None]:
+    """Turn any error into a message with the line of the user's file."""
+    try:
+        yield
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)
+        ]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise ValueError(f"{file} failed{place} with {type(error).__name__}: {error}") from error

@@ -29,6 +29,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(SCRIPT)
     (tmp_path / "two.py").write_text(SCRIPT + "other = make()")
     (tmp_path / "broken.py").write_text("1 / 0")
+    (tmp_path / "late.py").write_text("def make():\n    return {}[1]")
     return tmp_path
 
 
@@ -84,7 +85,8 @@ def test_frequencies(capsys):
         ("render absent.py", "no file absent.py"),
         ("render two.py", "loop, other"),
         ("render mine.py:lop", "Did you mean 'loop'"),
-        ("render broken.py", "ZeroDivisionError"),
+        ("render broken.py", "line 1 with ZeroDivisionError"),
+        ("render late.py:make", "line 2 with KeyError"),
         ("render newton -o picture.txt", ".svg"),
         ("frequencies 0", "n=0"),
         ("export newton --dt 1", "Use omega="),
@@ -139,6 +141,14 @@ def test_a_run_that_diverges_fails_but_leaves_its_files(folder, capsys):
     assert "failed at t = " in capsys.readouterr().err
     assert diagrams.Result.load("a.npz").t[-1] == pytest.approx(1, abs=0.01)  # x = 1 / (1 − t)
     assert "ended early" in (folder / "a.html").read_text("utf-8")
+
+
+def test_a_warning_is_one_line(capsys):
+    loop = diagrams.Diagram()
+    loop.connect(loop.TIME(), loop.STOP())
+    diagrams.save(loop, "stop.json")
+    assert commands.main(["run", "stop.json", "-t", "1"]) == 0
+    assert re.fullmatch("bdseek run: warning: .*STOP.*\n", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
