@@ -98,7 +98,7 @@ def plot(
 
     groups = _like_parameters(runs)
     panels = [panel for name in names for panel in _panels(name, runs, groups)]
-    unit, seconds = _time_unit(runs)
+    unit, seconds = time_unit(max((run.t[-1] for _, run in runs if len(run.t)), default=0.0))
     figure = new_figure(8, 1 + 2 * len(panels))
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for (name, group), axes in zip(panels, column, strict=True):
@@ -154,9 +154,8 @@ def _default_signals(runs: Runs) -> list[str]:
     return usual or runs[0][1].keys()[:_MOST_PANELS]
 
 
-def _time_unit(runs: Runs) -> tuple[str, float]:
-    """Return the largest unit, and its seconds, of which the longest run lasts two."""
-    end = max((run.t[-1] for _, run in runs if len(run.t)), default=0.0)
+def time_unit(end: float) -> tuple[str, float]:
+    """Return the largest unit, and its seconds, of which two have passed at the time `end`."""
     return next(((unit, seconds) for unit, seconds in _TIME_UNITS.items() if end >= 2 * seconds), ("s", 1.0))
 
 

@@ -20,7 +20,7 @@ from ....blocks.core import arguments, display
 from ....blocks.core.base import Part
 from ...analysis.checks import check
 from ...drawing.clickable import clickable_svg, formula_svg
-from ...results.plots import _time_unit
+from ...results.plots import time_unit
 from ...results.result import Result
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.files import replacing
@@ -38,8 +38,12 @@ def report(
 ) -> Path:
     """Write one HTML file that works offline, with the drawing and the findings of `check`. Return its path.
 
-    A click on a wire plots that signal of `result`, and one on a block shows its equations and settings. Long
-    signals are thinned to their lowest and highest values. It needs the extra "report", which is Plotly.
+    result  a run of `diagram`, or the history of its `Controller`
+    path    a file ending in .html
+    title   the page's heading, by default the diagram's name
+
+    A click on a wire plots that signal, and one on a block shows its equations and settings. Long signals are
+    thinned to their lowest and highest values. It needs the extra "report", which is Plotly.
     """
     check_report_path(path)
     if not isinstance(result, Result):
@@ -60,7 +64,7 @@ def report(
         "names": list(names.items()),
         "signals": list(signals.items()),
         "times": times,
-        "unit": _time_unit([("", result)]),
+        "unit": time_unit(result.t[-1]),
         "step": float(result.t[-1] - result.t[0]) / max(1, len(result.t) - 1),
     }
     files = resources.files(__package__)
@@ -105,7 +109,8 @@ def _check_match(model: Model, result: Result) -> None:
         raise ValueError(
             f"the result is not a run of this diagram: {cause}; pass the diagram that was simulated"
         )
-    if foreign := [name for name in result if name not in model.signals]:
+    foreign = [name for name in result if name not in model.signals]
+    if foreign and result.engine != "controller":  # its history has signals of its own
         warnings.warn(
             f"the result has {arguments.show(foreign)}, which the diagram lacks; is it a run of another variant?",
             stacklevel=3,

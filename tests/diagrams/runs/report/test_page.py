@@ -70,6 +70,17 @@ def test_a_large_matrix_shows_its_diagonal_and_a_diverging_signal_keeps_both_end
     assert unpacked(curves[9]) == pytest.approx([-1e-3, 1e150, 1e300])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_controllers_history_of_days(tmp_path):
+    seeker = diagrams.classic(None, theta0=0, amplitude=0.1, gain=1e-7, omega=1e-4)
+    controller = diagrams.Controller(seeker, 3600)
+    for _ in range(50):
+        controller.step(1.0)
+    content = content_of(diagrams.report(seeker, controller.history, tmp_path / "a.html"))
+    assert content["unit"] == ["days", 86_400]
+    assert ["plant", 0, "J"] in content["wires"]
+
+
 def test_refusals(tmp_path, monkeypatch):
     seeker = paper_gradient()
     result = diagrams.simulate(seeker, 0.1)
