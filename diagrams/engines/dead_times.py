@@ -20,6 +20,7 @@ from ..wiring.editing import swap
 from ..wiring.model import Model
 from ..wiring.signals import Signal
 from . import accuracy
+from .schedule import Schedule
 
 _DEGREE = 8
 _ORDERS = np.arange(_DEGREE + 1.0)
@@ -31,6 +32,7 @@ _AT_END = np.array([np.ones_like(_ORDERS), _ORDERS, _ORDERS * (_ORDERS - 1)])
 _AT_START = _AT_END * (-1.0) ** (_ORDERS + np.arange(3)[:, None])
 _SHARP = np.array([[10.0], [1e3], [1e5]])
 """How many allowed errors of the fit make a jump in each of those three. Lesser ones are left to error control."""
+_MOST_DELAYS = 1e7
 _MOST_PIECES = 2048
 """For one step. An input that needs more is noise."""
 
@@ -49,9 +51,16 @@ class DeadTimes:
     A solver takes no step over `longest_step`, gives each step to `record`, and stops at `next_after`.
     """
 
-    def __init__(self, model: Model, resolution: float, tolerance: float | None = None) -> None:
+    def __init__(self, model: Model, schedule: Schedule, tolerance: float | None = None) -> None:
         self._blocks = [block for block in model.order if isinstance(block, DeadTime)]
-        self._resolution = resolution
+        for block in self._blocks:
+            if schedule.duration > _MOST_DELAYS * block.delay:
+                raise ValueError(
+                    f"block {block.name!r} delays by {block.delay:g} s, and no step may be longer, so "
+                    f"duration={schedule.duration:g} needs over {_MOST_DELAYS:.0e} steps; use blocks.Delay for so "
+                    "short a delay"
+                )
+        self._resolution = schedule.resolution
         self._tolerance = max(tolerance or accuracy.default_tolerance(model), 1e-11)
         self.signals = [Signal(*model.sources[block][0], _shape(model, block)) for block in self._blocks]
         self.longest_step = min((block.delay for block in self._blocks), default=math.inf)
@@ -74,13 +83,13 @@ class DeadTimes:
         del self._jumps[: bisect.bisect(self._jumps, t + 2 * self._resolution)]
         return self._jumps[0] if self._jumps else math.inf
 
-    def record(self, begin: float, end: float, inputs_at: Callable[[float], Array]) -> None:
-        """Add a step. `inputs_at(t)` gives the values of `signals` within it, end to end."""
+    def record(self, begin: float, end: float, inputs_at: Callable[[Array], Array]) -> None:
+        """Add a step. `inputs_at(times)` gives a row of the values of `signals` for each time within it."""
         margin = min(self._resolution, (end - begin) / 2)
 
         def sampled(low: float, high: float) -> Array:
             times = np.clip((low + high) / 2 + (high - low) / 2 * _NODES, begin + margin, end - margin)
-            return np.array([inputs_at(t) for t in times.tolist()])
+            return inputs_at(times)
 
         if end <= begin or not self._blocks:
             return

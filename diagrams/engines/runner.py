@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing.hidden_state import Watch, runs_user_code
+from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.inspection import RANDOM
 from ...blocks.tracing.symbols import UntraceableError
 from ..wiring import bdsim_events
@@ -46,7 +46,7 @@ class Runner:
         self._run, self._asked, self._tolerance = progress, engine, tolerance
         self._users = [block for block in model.order if runs_user_code(block)]
         self._impure = audit.impurities(model, distrusted)
-        self._past = DeadTimes(model, schedule.resolution, tolerance)
+        self._past = DeadTimes(model, schedule, tolerance)
         self._callbacks = Callbacks(progress) if progress.triggers else None
         self._unseen: Unseen | None = None
         self._remarks: list[str] = []
@@ -88,7 +88,11 @@ class Runner:
         except KeyboardInterrupt:
             self._audit(may_restart=False)
             raise
-        self._audit()
+        else:
+            self._audit()
+        finally:
+            if self._callbacks:
+                self._callbacks.restore()
 
     @property
     def _is_audited(self) -> bool:
@@ -147,8 +151,7 @@ class Runner:
         # A callback may change what the user's code reads, and after that the run so far cannot be audited.
         is_stale = self._events & (self._events - 1) == 0 and self._audit()
         self._events += 1
-        watches = [Watch(block) for block in self._users if block not in self._impure]
-        if self._callbacks.react() or is_stale or any(watch.sees_change() for watch in watches):
+        if self._callbacks.react([block for block in self._users if block not in self._impure]) or is_stale:
             self._run.recording.visits = Visits(is_thorough=bool(self._users))
             self._take_trace()
             self._start_loop(is_stiff=self._loop.is_stiff)

@@ -16,6 +16,7 @@ import numpy as np
 from bdsim.exceptions import BlockRuntimeError
 
 from ...blocks.core.arguments import Array
+from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing.functions import Traced, flatten, unflatten
 from ..wiring import bdsim_events
 from ..wiring.model import Model
@@ -129,6 +130,9 @@ class Evaluator:
         variables = self.variables
         variables[0], variables[self._x], variables[self._held] = t, x, held
         for (block, method, _, results), like, given in self._steps:
+            if t > 0 and type(block) is DeadTime and method == "output":  # it reads neither input nor state
+                variables[results] = np.ravel(block.compute(t, None))
+                continue
             self._run()
             inputs, state = unflatten(like, iter(given.tolist()))
             try:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import collections
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from bdsim.block import Block
 
 from ....blocks.core.arguments import Array
+from ....blocks.tracing.hidden_state import Watch
 from ...wiring import bdsim_adapter as adapter
 from ..failure import FaultError, raised
 from ..progress import Progress
@@ -58,10 +60,11 @@ class Callbacks:
         self._widest: dict[int, float] = collections.defaultdict(float)
         self._spent: set[int] = set()
         self._coarse_step = min(progress.schedule.duration / _COARSE_STEPS, progress.schedule.longest_step)
+        self._at_first: list[tuple[Block, dict[str, Any]]] = []
         self.remarks: list[str] = []
 
-    def react(self) -> bool:
-        """Run the callbacks that are due. Return whether one of them changed a block's parameters."""
+    def react(self, traced: Sequence[Block]) -> bool:
+        """Run the callbacks that are due. Return whether they changed a block, or what the `traced` ones read."""
         run = self._progress
         fired, run.fired = run.fired, []
         t = run.t + run.schedule.resolution
@@ -71,7 +74,7 @@ class Callbacks:
         self._spent -= set(fired)
         is_retuned = False
         for index in due:
-            is_retuned |= self._call(run.triggers.blocks[index])
+            is_retuned |= self._call(run.triggers.blocks[index], traced)
             self._note_time(index)
         after = self._levels(t, run.x)
         self._spent |= {index for index in due if before[index] == after[index] == 0}
@@ -84,10 +87,15 @@ class Callbacks:
         run.signs = np.where((moved == before) | run.triggers.is_stop, run.signs, np.sign(moved))
         return is_retuned
 
+    def restore(self) -> None:
+        """Give the user's blocks back the parameters that they had before any callback."""
+        for block, then in self._at_first:
+            vars(block).update({key: then[key] for key in _changes(block, then) if key in then})
+
     def _levels(self, t: float, x: Array) -> Array:
         return np.array(self._progress.triggers.levels(self._inputs(t, x, self._progress.held)))
 
-    def _call(self, block: Any) -> bool:
+    def _call(self, block: Any, traced: Sequence[Block]) -> bool:
         run, model = self._progress, self._model
         run.x, run.held = run.x.copy(), run.held.copy()
         by_name = {adapter.name_of(owner): state for owner, state in model.states(run.x, run.held).items()}
@@ -96,6 +104,8 @@ class Callbacks:
             (b, twin) for name, twin in model.blocks.items() for b in (model.originals.get(name), twin) if b
         ]
         snapshots = [_snapshot(source) for source, _ in pairs]
+        self._at_first = self._at_first or [(b, _snapshot(b)) for b in model.originals.values()]
+        watches = [Watch(reader) for reader in traced]
         try:
             block.event_handler(run.t, run.x, states, run.schedule.declared.simstate)
             states.write_back()
@@ -110,7 +120,7 @@ class Callbacks:
         changes = [_changes(source, then) for (source, _), then in zip(pairs, snapshots, strict=True)]
         for (_, twin), change in zip(pairs, changes, strict=True):
             vars(twin).update(change)
-        return any(changes)
+        return any(changes) or any(watch.sees_change() for watch in watches)
 
     def _take_back(self, index: int, t: float, x_before: Array) -> None:
         """Undo the overshoot past a wall that a callback has turned the motion back from, or it could leak through."""

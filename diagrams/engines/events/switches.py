@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -35,18 +36,14 @@ class Switches:
     def __init__(self, trace: Trace, triggers: Triggers, inputs: Sequence[Signal] = ()) -> None:
         levels = triggers.levels([trace.value(signal) for signal in triggers.signals])
         needed = [trace.rates, [level > 0 for level in levels], [trace.value(signal) for signal in inputs]]
-        waits, rows = [], []
-        is_ours = functools.cache(lambda block: isinstance(block, Part) and not runs_user_code(block))
-        is_probing = trace.model.is_probing
-        for switch in trace.switches(needed):
-            if switch.slope is not None:
-                waits.append(_wait(switch))
-            # The probes bound the step, and sweep across the limits in a scheme's own blocks every period.
-            elif not (is_probing and is_ours(getattr(switch, "block", None))) or (
-                switch.time_only and switch.jumps
-            ):
-                size, is_stairs = _size(switch), float(switch.kind == "stairs" and not switch.time_only)
-                rows += [(switch.guard, side, bound, size, is_stairs) for side, bound in _walls(switch)]
+        found = trace.switches(needed)
+        waits = [_wait(switch) for switch in found if switch.slope is not None]
+        guarded = [switch for switch in found if switch.slope is None]
+        rows = [
+            (switch.guard, side, bound, switch.size, float(switch.kind == "stairs" and not switch.time_only))
+            for switch in (_unswept(guarded) if trace.model.is_probing else guarded)
+            for side, bound in _walls(switch)
+        ]
         self.next_time = trace.t + functools.reduce(np.minimum, waits) if waits else None
         self.guards, *self.cells = map(list, zip(*rows, strict=True)) if rows else ([], [])
 
@@ -74,8 +71,25 @@ def _settled(block: Any, inputs: list[Any], x: Any) -> Any:
     return np.where(flatten(inputs[1])[0] > 0, x, 0.0) if block.enable else x
 
 
-def _size(switch: Switch) -> Any:
-    return getattr(switch, "size", abs(switch.guard))
+def _unswept(switches: list[Switch]) -> list[Switch]:
+    """Leave to error control what the probes sweep across in every period, in steps that they keep short.
+
+    That is the limits in bdseek's own blocks, and the corners of a block with many, such as a network or a table.
+    """
+    corners: collections.Counter[Any] = collections.Counter()
+    for switch in switches:
+        if not switch.jumps:
+            corners[switch.block] += len(_corners(switch)) if switch.kind == "knots" else 1
+    is_ours = functools.cache(lambda block: isinstance(block, Part) and not runs_user_code(block))
+    return [
+        switch
+        for switch in switches
+        if (switch.time_only and switch.jumps)
+        or (
+            not is_ours(switch.block)
+            and (switch.jumps or switch.is_clocked or corners[switch.block] <= _FEW_KNOTS)
+        )
+    ]
 
 
 def _cell(switch: Switch, guard: Any) -> tuple[Any, Any]:
@@ -100,7 +114,7 @@ def _walls(switch: Switch) -> list[tuple[Any, Any]]:
 def _wait(switch: Switch) -> Any:
     """Return the time until a guard that is linear in time has surely switched, in spite of its rounding."""
     guard, slope = switch.guard, switch.slope
-    blur = 1e-15 * _size(switch) * np.sign(slope)
+    blur = 1e-15 * switch.size * np.sign(slope)
     low, high = _cell(switch, guard - blur)
     gap = np.where(slope > 0, high, low) - guard
     wait = np.where(abs(gap) > abs(blur), gap, 2 * blur) / np.where(slope == 0, 1.0, slope)
@@ -110,7 +124,7 @@ def _wait(switch: Switch) -> Any:
 def _corners(switch: Switch) -> Array:
     """Return the knots of a table that are worth a step."""
     assert switch.knots is not None
-    knots, levels = switch.knots, getattr(switch, "levels", None)
+    knots, levels = switch.knots, switch.levels
     if levels is None or len(knots) <= _FEW_KNOTS:
         return knots
     gaps, unit = np.diff(knots), np.ptp(levels)

@@ -41,7 +41,7 @@ class PythonLoop:
         self._tolerance, self._floors = tolerance, accuracy.error_floors(progress.model)
         self._margin = progress.schedule.resolution
         self.row = system.reader(progress.recording.columns)
-        self._delayed = system.reader(past.signals) if past else None
+        self._delayed = system.reader(past.signals)
         self._reactions = Reactions(progress, system)
         self.lookout: Lookout | None = None
         self.unseen: Unseen | None = None
@@ -203,14 +203,18 @@ class PythonLoop:
         if self._reactions:
             due = self._reactions.first_due(lambda t: (self._inside(t), state_at(t)), solver.t)
         end = solver.t if due is None else due
-        if delayed := self._delayed:
-            self._past.record(run.t, end, lambda t: delayed(t, solution(t), run.held))
+        if self._past:
+            self._past.record(run.t, end, functools.partial(self._delayed_at, solution))
         self._record(end, solution)
         x = state_at(end)
         self._size = np.maximum(accuracy.FORGETTING * self._size, accuracy.size(x, x - run.x))
         run.t, run.x = end, x
         run.recording.visits.add(end, x, run.held)
         return due is not None
+
+    def _delayed_at(self, solution: Solution, times: Array) -> Array:
+        points = zip(times.tolist(), states_at(solution, times), strict=True)
+        return np.array([self._delayed(t, x, self._run.held) for t, x in points])
 
     def _inside(self, t: float) -> float:
         return min(max(t, self._earliest), self._latest)

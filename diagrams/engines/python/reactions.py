@@ -45,7 +45,7 @@ class Reactions:
         if not is_due:
             run.signs, self._detected = signs, detected
             return None
-        low, high = run.t, end
+        low, high = end if run.coarse_step else run.t, end
         while high - low > run.schedule.resolution:
             middle = (low + high) / 2
             low, high = (low, middle) if self._look(*point_at(middle))[0] else (middle, high)
