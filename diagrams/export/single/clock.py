@@ -73,6 +73,10 @@ class Clock:
             places[counted] = self._growing[int(results[counted])].rest
         return places
 
+    def is_uneven(self, results: Places) -> bool:
+        """Say whether any of the last results may grow, and not as slope × k."""
+        return any(math.isnan(self._growing[i].slope) for i in results.tolist() if i in self._growing)
+
     def _variable(self, text: str) -> int:
         if text not in self._variables:
             self._variables[text] = int(self._tape.new_variables(1)[0])

@@ -16,26 +16,34 @@ _FEWEST_ROUNDINGS = 100
 _REHEARSED_STEPS, _MOST_PROBING_STEPS = 40, 20_000
 
 
-def refusal(reason: str) -> ValueError:
+def _refusal(reason: str) -> ValueError:
     return ValueError(f"cannot export in single precision: {reason}. Change that, or use precision='double'")
 
 
-def drifting_block(law: Law) -> str:
-    """Return the first block whose output or next state cannot do without a growing time."""
+def drift(law: Law, error: DriftError) -> ValueError:
+    """Return the refusal for a growing time, with the first block that cannot do without one."""
     trace = law.sampled.trace
     tape = trace.tape
     clock = Clock(tape, tape.position(trace.t), law.dt)
-    for block in law.sampled.model.order:
+    parts = [
+        *(
+            (block, [trace.ports[block, i] for i in range(block.nout)], None)
+            for block in law.sampled.model.order
+        ),
+        *((block, [trace.t, update], 0) for block, update in trace.updates.items()),
+    ]
+    for block, values, counted in parts:
+        places = tape.places(flatten(values))
         try:
-            clock.rewritten(tape.places(flatten([trace.ports[block, port] for port in range(block.nout)])))
-        except DriftError:
-            return f"block {block.name!r}"
-    for block, update in trace.updates.items():
-        try:
-            clock.rewritten(tape.places([trace.t, *flatten(update)]), 0)
-        except DriftError:
-            return f"block {block.name!r}"
-    return "the controller"
+            clock.rewritten(places, counted)
+        except DriftError as own:
+            return _refusal(f"block {block.name!r} {own}")
+        if clock.is_uneven(places):
+            return _refusal(
+                f"block {block.name!r} gives a value that may grow with the time t; for a schedule that ends, "
+                "read np.minimum(t, end)"
+            )
+    return _refusal(f"the controller {error}")
 
 
 def check_counters(law: Law) -> None:
@@ -60,7 +68,7 @@ def check_counters(law: Law) -> None:
             if np.isclose(rise[i], early[i], rtol=1e-6, atol=0) and abs(last[places[i]]) > abs(
                 late[places[i]]
             ):
-                raise refusal(
+                raise _refusal(
                     f"block {owners[i].name!r} has a state that counts up without end, and a float stops counting "
                     f"after {EXACT_UP_TO} steps; wrap it with %, or read the time t"
                 )
@@ -73,7 +81,7 @@ def check_resolution(law: Law) -> None:
     swing, rounding = np.ptp(theta, axis=0), np.spacing(np.abs(theta[0]).astype(np.float32))
     names = law.sampled.model.parameter_names
     for i in np.flatnonzero((swing > 0) & (swing < _FEWEST_ROUNDINGS * rounding)).tolist():
-        raise refusal(
+        raise _refusal(
             f"the probe moves {repr(names[i]) if names else f'theta[{i}]'} by {swing[i]:.2g}, but a float near "
             f"{theta[0, i]:g} is rounded to {rounding[i]:.2g}; measure it from a nearer origin, or widen the probe"
         )

@@ -42,7 +42,7 @@ def single_traces(law: Law, signals: list[str]) -> Traces:
             for i, result in enumerate(results)
         ]
     except DriftError as error:
-        raise refusals.refusal(f"{refusals.drifting_block(law)} {error}") from None
+        raise refusals.drift(law, error) from None
     refusals.check_counters(law)
     refusals.check_resolution(law)
     functions, added = _without_unused(tape, groups, sum(sizes))

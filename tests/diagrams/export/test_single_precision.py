@@ -123,6 +123,7 @@ def with_block(block):
     "block",
     [
         Timed(lambda t: np.cos(3 - 1.7 * (t + 0.2)) + np.exp(-t) + (t > 3) + np.sin(5 * t - 2 * t)),
+        Timed(lambda t: np.interp(np.minimum(t, 5), [0, 2, 5], [0, 1, 0.5])),
         Timed(
             lambda t: (
                 ((t + 0.005) % 0.5 < 0.2)
@@ -144,6 +145,7 @@ def test_a_users_own_waves_and_clocks_keep_time(block, tmp_path):
     [
         (Timed(lambda t: np.sin(t**2)), "takes sin of a value that grows"),
         (Timed(lambda t: t - np.floor(t) < 0.5), "adds or subtracts two values that grow"),
+        (Timed(lambda t: np.interp(t, [0, 5], [0, 1])), r"gives .* read np.minimum\(t, end\)"),
         (Ticking(lambda t, x, u: np.where(u > 1, t, x)), "keeps the time"),
         (Ticking(lambda t, x, u: x + 1), "has a state that counts up"),
     ],
