@@ -11,6 +11,7 @@ import bdsim
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...blocks.adaptive.report import STATUSES
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
 from ..results.result import Result
@@ -21,12 +22,14 @@ from .history import as_result
 from .inputs import as_cost, as_margins
 from .law import OUTLIER_FACTOR, Law
 from .live.loop import LiveLoop
+from .native_step import STEPS_BETWEEN_LOOKS
 from .retuning import carried
 from .state import SCALARS, State
 
-STATUSES = ("searching", "settled", "held", "retreating")
 _LONGEST_HISTORY = 10**7
-_HOLDING, _MISSING = map(State._fields.index, ("holding", "missing"))
+_STEPS, _MISSING, _OUTLIERS, _RESTARTS, _HOLDING = map(
+    State._fields.index, ("steps", "missing", "outliers", "restarts", "holding")
+)
 
 
 class Controller:
@@ -68,6 +71,8 @@ class Controller:
         else:
             self._run()
             self._state[:] = self._next
+            if not self._readings % STEPS_BETWEEN_LOOKS and self._runner.native is not None:
+                self._run = self._runner.native.look()
         return self._theta.copy()
 
     def run(
@@ -116,7 +121,7 @@ class Controller:
     @property
     def estimate(self) -> Array:
         """θ without its ripple: the diagram's "theta_hat", or else its mean over four periods of the slowest probe."""
-        return self._now.estimate.copy()
+        return self._estimate.copy()
 
     @property
     def hessian(self) -> Array | None:
@@ -174,31 +179,29 @@ class Controller:
     @property
     def steps(self) -> int:
         """How many measurements were used."""
-        now = self._now
-        unused = (
-            now.missing + now.outliers if self._law.sampled.guards_readings else 0
-        )  # its clock never stops
-        return max(int(now.steps - unused), 0)
+        # The clock of a diagram that guards its own readings never stops.
+        unused = self.missing + self.outliers if self._law.sampled.guards_readings else 0
+        return max(int(self._state[_STEPS]) - unused, 0)
 
     @property
     def missing(self) -> int:
         """How many measurements were NaN, infinite or None."""
-        return int(self._now.missing)
+        return int(self._state[_MISSING])
 
     @property
     def outliers(self) -> int:
         """How many measurements were set aside."""
-        return int(self._now.outliers)
+        return int(self._state[_OUTLIERS])
 
     @property
     def restarts(self) -> int:
         """How often a state overflowed, so that all but θ started afresh."""
-        return int(self._now.restarts)
+        return int(self._state[_RESTARTS])
 
     @property
     def holding(self) -> bool:
         """Whether `hold` is in force."""
-        return bool(self._now.holding)
+        return bool(self._state[_HOLDING])
 
     def __getitem__(self, signal: str) -> Any:
         """Return any signal of the controller by name, as in a result."""
@@ -259,5 +262,5 @@ class Controller:
         self._law, self._runner = law, law.runner()
         variables, self._run, self._next, _ = self._runner
         self._state, self._given = np.split(variables, [len(law.start)])
-        self._theta = law.parts(self._state).theta
+        self._theta, self._estimate = self._now.theta, self._now.estimate
         self._shown = self._state[SCALARS + law.n : SCALARS + 3 * law.n]  # the estimate and θ

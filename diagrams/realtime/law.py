@@ -18,6 +18,7 @@ from ...blocks.core.arguments import Array
 from ...blocks.tracing.functions import Traced
 from ...blocks.tracing.symbols import Tape
 from . import guards
+from .native_step import NativeStep
 from .sampling import SampledModel, fitted
 from .state import SCALARS as SCALARS
 from .state import State as State
@@ -35,7 +36,7 @@ class Runner(NamedTuple):
     variables: Array
     run: Callable[[], Any]
     next: Array
-    owner: Any = None  # of the buffers, which must outlive every call
+    native: NativeStep | None = None  # it also owns the buffers, which must outlive every call
 
 
 class Law:
@@ -95,7 +96,9 @@ class Law:
         """Return the step for fast repeated calls, with buffers of its own."""
         if not self.sampled.trace.calls:
             bound = self._traced_step.bind()
-            return Runner(bound.inputs[0], bound.run, bound.outputs[0], bound)
+            return Runner(
+                bound.inputs[0], bound.run, bound.outputs[0], NativeStep(self._traced_step.structure, bound)
+            )
         size = len(self.start)
         variables, result = np.zeros(size + 1 + self.margins), self.start.copy()
 

@@ -12,9 +12,7 @@ from ...blocks.tracing.symbols import wrap
 class State(NamedTuple):
     """The parts of the flat state, in order: numbers, then vectors. The names are part of the checkpoint format."""
 
-    steps: Any = (
-        0.0  # ticks of the diagram; the time is steps × dt, so no rounding error builds up in the phase
-    )
+    steps: Any = 0.0  # ticks of the diagram. The time is steps × dt, so the phase gathers no rounding
     missing: Any = 0.0
     outliers: Any = 0.0
     restarts: Any = 0.0

@@ -152,9 +152,8 @@ class LiveLoop:
         rows = [] if self._log is None else self._log.since(controller.readings)
         if rows and np.array_equal(rows[0].theta, controller.theta):
             for row in rows:
-                if not np.array_equal(
-                    row.theta, controller.theta
-                ):  # it was held or retuned, which is not logged
+                # A hold or a retune is not logged, so the rows after one cannot be taken again.
+                if not np.array_equal(row.theta, controller.theta):
                     controller._place(rows[-1].theta)
                     return
                 controller.step(row.J, row.margins)
