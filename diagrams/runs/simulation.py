@@ -13,6 +13,7 @@ from ...blocks.core import arguments
 from ...blocks.plants.maps import RealPlant
 from ..analysis.checks import spoilers
 from ..analysis.goals import GoalWatch
+from ..engines.compiled import native
 from ..engines.events.triggers import WatchedModel
 from ..engines.failure import FaultError
 from ..engines.progress import Progress
@@ -145,6 +146,7 @@ def _attempt(
             try:
                 runner.run()
             except KeyboardInterrupt:
+                native.stop_compilers()
                 if not recording.filled:
                     raise
                 reached = recording.times[recording.filled - 1]

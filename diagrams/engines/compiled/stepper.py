@@ -69,8 +69,7 @@ class Stepper:
         self._rate, self._row = structure.part("rate", RATE), structure.part("row", ROW)
         self._guarded = structure.part("guarded", RATE, GUARDS)
         self._start = structure.part("start", STOPS, SETTLED, SIGNS, CELLS)
-        groups = range(ticking.function.n_out() - clocks, ticking.function.n_out())
-        self.ticks = [ticking.part(f"bdseek_tick{clock}", group) for clock, group in enumerate(groups)]
+        self.ticks = [ticking.part(f"bdseek_tick{clock}", clock - clocks) for clock in range(clocks)]
         self.guards, self._has_jumps = self._guarded.nnz_out(1), self._start.nnz_out(0) > 0
         triggers = self._start.nnz_out(2)
         sizes = STATE, states, self.held, clocks, triggers, triggers, states, states, self.guards

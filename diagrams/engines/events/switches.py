@@ -87,7 +87,7 @@ def _unswept(switches: list[Switch]) -> list[Switch]:
         if (switch.time_only and switch.jumps)
         or (
             not is_ours(switch.block)
-            and (switch.jumps or switch.is_clocked or corners[switch.block] <= _FEW_KNOTS)
+            and (switch.jumps or switch.time_only or corners[switch.block] <= _FEW_KNOTS)
         )
     ]
 
