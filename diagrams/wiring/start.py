@@ -141,9 +141,15 @@ def _keep_from_sharing(block: Block) -> None:
 def _on_copies(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method, assigned=("__name__",))
     def guarded(block: Block, t: Any, u: Any, x: Any) -> Any:
-        return private(method(block, t, private(u), private(x)))
+        result = private(method(block, t, private(u), private(x)))
+        return list(map(_as_number, result)) if type(result) is list else result
 
     return guarded
+
+
+def _as_number(value: Any) -> Any:
+    """Unwrap an array without dimensions, such as `np.where` gives. bdsim would multiply it as a matrix."""
+    return value[()] if type(value) is np.ndarray and not value.ndim else value
 
 
 def numeric_shape(value: Any) -> tuple[int, ...] | None:

@@ -1,5 +1,6 @@
 """The paper's Newton example on both engines and on their rivals, at matched accuracy."""
 
+import functools
 import importlib.util
 import tracemalloc
 
@@ -49,62 +50,65 @@ def first_call():
 
 
 def with_jax(name):
-    """Return the times of a first and of a repeat call, and the values at whole seconds."""
+    """Return the time of a repeat call, the values at whole seconds, and the time of a first call."""
     build = getattr(importlib.import_module("engine_jax"), f"with_{name}")
     building, run = timed(build, RTOL[name])
     first, (repeat, (times, values)) = building + timed(run)[0], timed(run, repeats=3)
     times, distinct = np.unique(times, return_index=True)
-    return first, repeat, make_interp_spline(times, values[distinct], 7)(np.arange(DURATION + 1))
+    return repeat, make_interp_spline(times, values[distinct], 7)(np.arange(DURATION + 1)), first
 
 
-def against_rivals():
-    reference, diagram = rivals.with_c(10_000), example()
+def error(values):
+    return np.abs(values - reference()[: len(values)]).max()
 
-    def error(values):
-        return np.abs(values - reference[: len(values)]).max()
 
-    def report(title, seconds, values, first=None):
-        row(
-            title,
-            f"{first or seconds:.3g} s",
-            f"{seconds:.3g} s" if first else "the same",
-            f"{error(values):.1e}",
-        )
+@functools.cache
+def reference():
+    return rivals.with_c(10_000)
 
-    ours = with_bdseek(diagram)
-    steps = next(count for count in range(200, 1000, 10) if error(rivals.with_c(count)) <= error(ours))
+
+@functools.cache
+def matched_steps():
+    """Return the fewest steps a second at which RK4 is as accurate as the compiled engine."""
+    ours = error(with_bdseek(example()))
     finish_compiling()
+    return next(count for count in range(200, 1000, 10) if error(rivals.with_c(count)) <= ours)
+
+
+def against_c():
+    diagram, steps = example(), matched_steps()
     # In turns, because a shared machine's speed drifts.
-    without, compiling = np.median(
-        [(afresh(first_call, CC=""), afresh(first_call)) for _ in range(5)], axis=0
-    )
+    without, first = np.median([(afresh(first_call, CC=""), afresh(first_call)) for _ in range(5)], axis=0)
     pairs = [(timed(with_bdseek, diagram)[0], timed(rivals.with_c, steps)[0]) for _ in range(30)]
     repeat, by_hand = np.median(pairs, axis=0)
-    table("600 s of the Newton example", "First call", "Repeat call", "Error")
-    report("compiled engine", repeat, ours, compiling)
-    report("compiled engine, no C compiler", without, ours)
-    report(f"hand-written C, RK4, {steps} steps a second", by_hand, rivals.with_c(steps))
-    for name, title in (("diffrax", "diffrax, Tsit5"), ("jaxonomy", "Jaxonomy, Dopri5")):
-        if importlib.util.find_spec(name):
-            first, again, values = afresh(with_jax, name)
-            report(f"{title}, rtol {RTOL[name]:g}", again, values, first)
-    scipy, values = timed(rivals.with_solve_ivp, RTOL["solve_ivp"])
-    report(f"NumPy and `solve_ivp`, DOP853, rtol {RTOL['solve_ivp']:g}", scipy, values)
-    seconds, values = timed(rivals.with_pathsim, steps, DURATION // SHORTENED)
-    report(f"PathSim, RK4, {steps} steps a second", SHORTENED * seconds, values)
-    seconds, values = timed(with_bdseek, diagram, "bdsim", DURATION // SHORTENED, tolerance=1e-6)
-    report("bdsim engine, tolerance 1e-06", SHORTENED * seconds, values)
-
     table("Ratio", "Measured", "Aim")
-    row("First call with a C compiler, to without", f"{compiling / without:.2f}", "≤ 1")
-    row("Repeat call to hand-written C", f"{repeat / by_hand:.2f}", "≤ 1.3")
-    row("bdsim engine to first call, no C compiler", f"{SHORTENED * seconds / without:.0f}", "≥ 200")
-    row("`solve_ivp` to first call, no C compiler", f"{scipy / without:.0f}", "≥ 30")
-    row("One of a sweep's 100 runs to hand-written C", f"{seconds_in_a_sweep(100) / by_hand:.2f}", "≤ 1.5")
+    row("First call with a C compiler, to without", f"{first / without:.2f}", "≤ 1")
+    row("Repeat call, to hand-written C", f"{repeat / by_hand:.2f}", "≤ 1.3")
+    row("One of a sweep's 50 runs, to hand-written C", f"{seconds_in_a_sweep(50) / by_hand:.2f}", "≤ 1.5")
     row("Time, for ten times the duration", f"{growth_with_duration():.1f}", "≤ 11")
     row(
         "Memory, for ten times the duration at 1,001 rows", f"{peak_memory(6000) / peak_memory(600):.2f}", "1"
     )
+
+
+def against_rivals():
+    diagram, steps, short = example(), matched_steps(), DURATION // SHORTENED
+
+    def report(title, seconds, values, first=None):
+        row(title, f"{first or seconds:.3g} s", f"{seconds:.3g} s", f"{error(values):.1e}")
+
+    table("600 s of the Newton example", "First call", "Repeat call", "Error")
+    report("compiled engine", *timed(with_bdseek, diagram, repeats=9), afresh(first_call))
+    report(f"hand-written C, RK4, {steps} steps a second", *timed(rivals.with_c, steps, repeats=9))
+    for name, title in (("diffrax", "diffrax, Tsit5"), ("jaxonomy", "Jaxonomy, Dopri5")):
+        if importlib.util.find_spec(name):
+            report(f"{title}, rtol {RTOL[name]:g}", *afresh(with_jax, name))
+    rtol = RTOL["solve_ivp"]
+    report(f"NumPy and `solve_ivp`, DOP853, rtol {rtol:g}", *timed(rivals.with_solve_ivp, rtol))
+    seconds, values = timed(rivals.with_pathsim, steps, short)
+    report(f"PathSim, RK4, {steps} steps a second", SHORTENED * seconds, values)
+    seconds, values = timed(with_bdseek, diagram, "bdsim", short, tolerance=1e-6)
+    report("bdsim engine, tolerance 1e-06", SHORTENED * seconds, values)
 
 
 def seconds_in_a_sweep(runs):

@@ -12,6 +12,7 @@ import engine_paper
 
 PARTS = {
     "rivals": engine_paper.against_rivals,
+    "c": engine_paper.against_c,
     "plants": data_sizes.against_bdsim,
     "data": data_sizes.with_ten_times_the_data,
     "memory": data_sizes.memory_of_a_wide_run,

@@ -104,9 +104,12 @@ class Build:
 
     def wait(self) -> ctypes.CDLL | None:
         """Return the last library, or None if none can be built."""
-        while self in _unfinished:
-            self.poll()
-            time.sleep(_SECONDS_BETWEEN_LOOKS / 10)
+        try:
+            while self in _unfinished:
+                self.poll()
+                time.sleep(_SECONDS_BETWEEN_LOOKS / 10)
+        finally:  # on Ctrl-C
+            self.stop()
         return self.library
 
     def stop(self) -> None:

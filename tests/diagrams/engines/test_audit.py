@@ -361,6 +361,15 @@ def test_code_that_writes_to_its_arguments_changes_only_its_own_copy(engine):
         assert_array_equal(result[name], [value] * 3)
 
 
+@pytest.mark.parametrize("engine", ["compiled", "bdsim"])
+def test_an_array_without_dimensions_goes_on_the_wire_as_a_number(engine):
+    d = diagrams.Diagram()
+    sign, product = d.FUNCTION(lambda t: np.where(t < 0.7, 3.0, -3.0)), d.PROD("**", name="square")
+    d.connect(d.TIME(), sign)
+    d.connect(sign, product[0], product[1])
+    assert list(diagrams.simulate(d, 1, dt=0.5, engine=engine)["square"]) == [9] * 3
+
+
 def test_visits_are_few_and_even_and_hold_the_extremes():
     visits, t = Visits(is_thorough=True), np.arange(100_000.0)
     x = np.column_stack([t == 777, -1.0 * (t == 54_321)])
