@@ -1,9 +1,13 @@
-"""Time per `Controller.step`, beside `calc_next_step` of cernml-extremum-seeking.
+"""What a `Controller` costs: a step beside one of cernml-extremum-seeking, and building it beside `import bdsim`.
 
 python tests/benchmarks/stepping.py
+
+Times are CPU times of this process, so a compiler that runs beside it does not count.
 """
 
 import math
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -12,6 +16,17 @@ from cernml.extremum_seeking import ExtremumSeeker
 from bdseek import diagrams
 
 COSTS = [1 + 1e-3 * math.sin(k) for k in range(2000)]
+SECONDS_TO_COMPILE = 120
+
+BUILD = """
+import time
+import bdsim
+imported = time.process_time()
+from bdseek import diagrams
+start = time.process_time()
+diagrams.Controller(diagrams.full_newton(None, theta0=[0] * {n}, max_rate=1.5, rate=1e-3), dt=1e-4).step(1.0)
+print(time.process_time() - start, imported)
+"""
 
 
 def schemes(n):
@@ -24,30 +39,43 @@ def schemes(n):
 
 
 def ours(controller):
-    start = time.perf_counter()
+    start = time.process_time()
     for cost in COSTS:
         controller.step(cost)
-    return (time.perf_counter() - start) / len(COSTS)
+    return (time.process_time() - start) / len(COSTS)
 
 
 def theirs(n):
     seeker = ExtremumSeeker()
     step = seeker.calc_next_step(np.zeros(n), cost=1.0)
-    start = time.perf_counter()
+    start = time.process_time()
     for cost in COSTS:
         step = seeker.calc_next_step(step, cost=cost)
-    return (time.perf_counter() - start) / len(COSTS)
+    return (time.process_time() - start) / len(COSTS)
+
+
+def print_steps(label, n, controllers, rounds):
+    other, *own = np.median([[theirs(n), *map(ours, controllers)] for _ in range(rounds)], axis=0)
+    cells = " | ".join(f"{1e6 * seconds:.3g} µs ({seconds / other:.2f}×)" for seconds in own)
+    print(f"| {n}, {label} | {1e6 * other:.3g} µs | {cells} |", flush=True)
 
 
 def main():
     print(
         "| Parameters | `cernml-extremum-seeking` | `gradient` | `newton` | `full_newton` |\n|---|---|---|---|---|"
     )
-    for n in (2, 20):
-        controllers = [diagrams.Controller(scheme, dt=1e-3) for scheme in schemes(n)]
-        other, *own = np.median([[theirs(n), *map(ours, controllers)] for _ in range(15)], axis=0)
-        cells = " | ".join(f"{1e6 * seconds:.3g} µs ({seconds / other:.2f}×)" for seconds in own)
-        print(f"| {n} | {1e6 * other:.3g} µs | {cells} |")
+    controllers = {n: [diagrams.Controller(scheme, dt=1e-3) for scheme in schemes(n)] for n in (2, 20)}
+    for n, each in controllers.items():
+        print_steps("first steps", n, each, 3)
+    time.sleep(SECONDS_TO_COMPILE)
+    for n, each in controllers.items():
+        print_steps("once compiled", n, each, 9)
+    print("\n| Parameters | Building a `full_newton` controller | Beside `import bdsim` |\n|---|---|---|")
+    for n in (20, 50):
+        build, imported = map(
+            float, subprocess.check_output([sys.executable, "-c", BUILD.format(n=n)]).split()
+        )
+        print(f"| {n} | {build:.2g} s | {build / imported:.1f}× |")
 
 
 if __name__ == "__main__":
