@@ -10,7 +10,7 @@ MOST_STATES = {"continuous": 100_000, "clocked": 5_000_000}
 
 
 def check_state_count(blocks: Iterable[Block]) -> None:
-    """Refuse blocks whose states together would take a run's time and memory without end."""
+    """Refuse blocks that together have more states of a kind than its limit."""
     sizes = [(block.nstates, block.ndstates, block.name) for block in blocks]
     for column, (kind, most) in enumerate(MOST_STATES.items()):
         if (total := sum(size[column] for size in sizes)) > most:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .lowering import Program, lower
 from .operations import Tables
 from .record import ZERO, ArrayNode, Places, ancestors, digest_of
-from .symbols import Tape, wrap
+from .symbols import Symbol, Tape, wrap
 from .tables import SHORT_TABLE
 
 Array = NDArray[np.float64]
@@ -213,6 +213,8 @@ def flatten(value: Any) -> list[Any]:
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
+        if set(map(type, value)) <= {Symbol, float}:  # as most long lists are
+            return list(value)
         return [item for part in value for item in flatten(part)]
     return np.asarray(value).ravel().tolist() if isinstance(value, np.ndarray) else [value]
 

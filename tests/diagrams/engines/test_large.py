@@ -122,3 +122,10 @@ def test_what_is_refused_runs_in_python_with_a_warning(function, wanted):
     d.connect("u", d.FUNCTION(function, name="y"))
     with pytest.warns(UserWarning, match="block 'y' cannot be traced"):
         assert_allclose(diagrams.simulate(d, 2)["y"][-1], wanted)
+
+
+def test_too_many_states_are_refused_by_the_name_of_their_block():
+    d = diagrams.Diagram()
+    d.connect(d.CONSTANT(np.ones(100_001)), d.INTEGRATOR(x0=np.zeros(100_001), name="field"))
+    with pytest.raises(ValueError, match="100,001 of them in block 'field', and the limit is 100,000"):
+        diagrams.simulate(d, 1)
