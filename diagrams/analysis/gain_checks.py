@@ -17,36 +17,69 @@ from .loops import Loop
 
 # Amplitudes of the probe that θ̂ travels in one radian of it. From about 2 on, a filter or a lag makes it diverge.
 _MOST_TRAVEL = 1.5
-# Radians by which the cost swings the phase of the bounded law. This halves its speed, and 3.83 stops it.
-_MOST_SWING = 2.2
 # The rate of convergence, as a share of the slowest probe. The loop turns unstable from about 1 on.
 _MOST_RATE = 0.5
+# Radians by which the cost swings the phase of the bounded law. From about here on, it locks the phase.
+_MOST_SWING = 2.2
+# Periods of the probe for which a locked phase does a gradient scheme no harm.
+_LONGEST_LOCK = 10
 
 
 def high_gain(loop: Loop, path: ForwardPath, optimum: Array | None) -> Iterator[Finding]:
     """Judge the gain by the slope and the curvature that the probe meets, at the start and at the extremum."""
-    law = _law(loop)
-    if law is None:
+    if not loop.is_as_built or loop.order > 1 or len(loop.probes) != len(loop.theta0):
         return
-    knob, amplitude, gain = law
+    by_type: dict[type, Any] = {type(block): block for block in loop.controller}
+    gamma = np.eye(len(loop.probes)) if loop.gamma0 is None else loop.gamma0
+    dithers = [block for block in loop.model.order if isinstance(block, Dither)]
+    if {PhaseModulator, Demodulator} <= by_type.keys():
+        law, mu = by_type[Demodulator], np.broadcast_to(by_type[PhaseModulator].mu, len(gamma))
+        yield from _locked_phase(loop, path, optimum, np.sqrt(law.alpha / law.omega), np.abs(gamma @ mu))
+    elif {Descent, GradientEstimator} <= by_type.keys() and len(dithers) == 1:
+        amplitude = dithers[0].amplitude
+        if amplitude is None:
+            amplitude = np.ravel(dithers[0].inport_values[1])
+        gain = np.broadcast_to(by_type[Descent].gain, len(gamma))[:, None] * gamma
+        if (demodulation := by_type[GradientEstimator].demodulation_amplitude) is not None:
+            gain = gain * (demodulation * amplitude / 2)
+        yield from _outrun_probe(loop, path, optimum, amplitude, gain)
+
+
+def _locked_phase(
+    loop: Loop, path: ForwardPath, optimum: Array | None, amplitude: Array, mu: Array
+) -> Iterator[Finding]:
+    """Find a cost so steep that ψ = ωt + μJ stands still, so that θ slides without probing while J falls at ω / μ."""
+    omega = loop.probes
+    swings = np.nan_to_num(mu * amplitude * np.abs(_felt(loop, path, loop.theta0, amplitude)[0]))
+    pace = np.max(omega / mu)
+    drop = np.inf if optimum is None else abs(path.steady_cost(loop.theta0) - path.steady_cost(optimum))
+    is_harmful = loop.estimates_hessian or drop / pace > _LONGEST_LOCK * 2 * np.pi / omega.min()
+    if swings.max() > _MOST_SWING and is_harmful:
+        harm = "the Hessian estimate is wrong" if loop.estimates_hessian else "the search is slow"
+        yield Finding(
+            "high_gain",
+            f"mu is too high for the probe: at the start, the cost swings the phase of "
+            f"{loop.name_of(int(swings.argmax()))} by {swings.max():.2g} radians and locks it, so J changes by only "
+            f"about {pace:.2g} per second, and {harm}",
+            f"divide mu by {2 * swings.max() / _MOST_SWING:.2g}, or probe faster",
+            False,
+        )
+
+
+def _outrun_probe(
+    loop: Loop, path: ForwardPath, optimum: Array | None, amplitude: Array, gain: Array
+) -> Iterator[Finding]:
+    """Find an estimate that is not slow beside its probe. `gain` is K in its mean motion, θ̂′ = −K ∇J."""
     omega = loop.probes
     for theta, where in ((loop.theta0, "at the start"), (optimum, "near the extremum")):
         if theta is None:
             continue
-        here = path.steady_cost(theta)
-        ahead, behind = (
-            np.array([path.steady_cost(theta + side * step) for step in np.diag(amplitude)])
-            for side in (1, -1)
-        )
-        passed = np.abs(np.nan_to_num(path.responses(theta + amplitude / 2, omega[None])[0], nan=1.0))
-        slope, bend = passed * (ahead - behind) / (2 * amplitude), (ahead + behind - 2 * here) / amplitude**2
+        slope, bend = _felt(loop, path, theta, amplitude)
         travel = np.abs(gain @ slope) / (amplitude * omega)
-        # For the bounded law, the swing is twice that.
-        haste = travel / (_MOST_SWING / 2 if knob == "mu" else _MOST_TRAVEL)
-        rates = np.abs(gain.diagonal() * passed * bend)
         if loop.gamma0 is not None and theta is optimum:  # Γ has found the curvature by then
-            rates = np.abs(gain.diagonal() / loop.gamma0.diagonal()) * (knob == "gain")
-        excess = np.nan_to_num([haste, rates / (_MOST_RATE * omega.min())])
+            bend = 1 / loop.gamma0.diagonal()
+        rates = np.abs(gain.diagonal() * bend)
+        excess = np.nan_to_num([travel / _MOST_TRAVEL, rates / (_MOST_RATE * omega.min())])
         if excess.max() > 1:
             is_rate, i = np.unravel_index(excess.argmax(), excess.shape)
             sign = (
@@ -56,11 +89,21 @@ def high_gain(loop: Loop, path: ForwardPath, optimum: Array | None) -> Iterator[
             )
             yield Finding(
                 "high_gain",
-                f"{knob} is too high for the probe: {where}, {loop.name_of(int(i))} {sign}, so the search is erratic",
-                f"divide {knob} by {4 * excess.max():.2g}, or probe faster",
+                f"gain is too high for the probe: {where}, {loop.name_of(int(i))} {sign}, so the search is erratic",
+                f"divide gain by {4 * excess.max():.2g}, or probe faster",
                 False,
             )
             return
+
+
+def _felt(loop: Loop, path: ForwardPath, theta: Array, amplitude: Array) -> tuple[Array, Array]:
+    """Return the slope and the curvature along each parameter, across the probe and as the plant's lag passes them."""
+    here = path.steady_cost(theta)
+    ahead, behind = (
+        np.array([path.steady_cost(theta + side * step) for step in np.diag(amplitude)]) for side in (1, -1)
+    )
+    passed = np.abs(np.nan_to_num(path.responses(theta + amplitude / 2, loop.probes[None])[0], nan=1.0))
+    return passed * (ahead - behind) / (2 * amplitude), passed * (ahead + behind - 2 * here) / amplitude**2
 
 
 def fast_decay(loop: Loop, cutoffs: list[float]) -> Iterator[Finding]:
@@ -75,24 +118,3 @@ def fast_decay(loop: Loop, cutoffs: list[float]) -> Iterator[Finding]:
                 f"lower the rate of {block.name!r} to {min(cutoffs) / 5:.2g}, or raise `smallest`",
                 False,
             )
-
-
-def _law(loop: Loop) -> tuple[str, Array, Array] | None:
-    """Return the name of the gain, the amplitude of the probe, and K in the mean motion θ̂′ = −K ∇J."""
-    if not loop.is_as_built or loop.order > 1 or len(loop.probes) != len(loop.theta0):
-        return None
-    by_type: dict[type, Any] = {type(block): block for block in loop.model.order if block in loop.controller}
-    n = len(loop.probes)
-    gamma = np.eye(n) if loop.gamma0 is None else loop.gamma0
-    if {PhaseModulator, Demodulator} <= by_type.keys():
-        law, mu = by_type[Demodulator], np.broadcast_to(by_type[PhaseModulator].mu, n)
-        return "mu", np.sqrt(law.alpha / law.omega), np.diag(law.alpha * (gamma @ mu) / 2)
-    probes = [block for block in loop.model.order if isinstance(block, Dither)]
-    if not {Descent, GradientEstimator} <= by_type.keys() or len(probes) != 1:
-        return None
-    amplitude = probes[0].amplitude
-    if amplitude is None:
-        amplitude = np.ravel(probes[0].inport_values[1])
-    demodulation = by_type[GradientEstimator].demodulation_amplitude
-    gain = np.broadcast_to(by_type[Descent].gain, n)[:, None] * gamma
-    return "gain", amplitude, gain if demodulation is None else gain * (demodulation * amplitude / 2)

@@ -24,8 +24,8 @@ from .extremum import SteadyCost
 from .forward_path import ForwardPath
 from .loops import Loop, find_loops
 
-_MOST_EVALUATIONS = 3000
-_MOST_PARAMETERS = 12
+# Beyond these the search for the extremum would delay the run, so the run is judged instead.
+_MOST_EVALUATIONS, _MOST_PARAMETERS, _MOST_STATES = 3000, 12, 20
 
 # A run is cut into stretches, each a period of the probes or more, and a plane is fitted to each.
 _FEWEST_STRETCHES, _MOST_STRETCHES, _ROWS_PER_UNKNOWN = 4, 10, 4
@@ -54,7 +54,9 @@ class GoalWatch:
         remarks = []
         for loop, _ in list(self._open):
             path = [block for block in loop.path if not isinstance(block, DeadTime)]
-            if trace is None or trace.reasons.keys() & path or len(loop.theta0) > _MOST_PARAMETERS:
+            states = sum(len(loop.model.start.get(block, ())) for block in path if runs_user_code(block))
+            is_large = len(loop.theta0) > _MOST_PARAMETERS or states > _MOST_STATES
+            if trace is None or trace.reasons.keys() & path or is_large:
                 continue
             with contextlib.suppress(Exception), np.errstate(all="ignore"):
                 theirs = [block for block in path if runs_user_code(block)]

@@ -69,7 +69,7 @@ def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
     yield Finding(
         "lag",
         f"the plant lags by {_degrees(lags[row, i])} at {tone}{compensated}, so {harms[row][spoils]}",
-        f"{_declaration(loop, path, lags[row, i], multiple * probes[i])}, or probe more slowly",
+        f"{_declaration(loop, path, theta, i, multiple * probes[i])}, or probe more slowly",
         spoils,
     )
 
@@ -78,7 +78,8 @@ def sluggishness(loop: Loop, path: ForwardPath, theta: Array, probe: Any) -> Ite
     """Find a plant that answers a random probe later than the scheme expects, by more than the probe stays put."""
     stay = probe.period if isinstance(probe, Sampled) else 1 / probe.omega.max()
     slow = 1e-6 / stay
-    late = np.nan_to_num(path.lags(theta, np.full((1, len(theta)), slow))).max() / slow
+    lateness = np.nan_to_num(path.lags(theta, np.full((1, len(theta)), slow)))[0] / slow
+    late = lateness.max()
     # A `Lead` is part of the path, and has been counted.
     declared = loop.model.declared_delay + sum(
         getattr(block, "time_constant", 0.0) for block in loop.controller if not isinstance(block, Lead)
@@ -88,22 +89,22 @@ def sluggishness(loop: Loop, path: ForwardPath, theta: Array, probe: Any) -> Ite
             "lag",
             f"the plant answers about {late:.3g} s late, where the scheme expects {declared:.3g} s and moves its probe "
             f"within {stay:.3g} s, so it credits a cost to the wrong θ",
-            f"{_declaration(loop, path, late * slow, slow)}, or probe more slowly",
+            f"{_declaration(loop, path, theta, int(lateness.argmax()), slow)}, or probe more slowly",
             bool(late > 4 * declared + 10 * stay),
         )
 
 
-def _declaration(loop: Loop, path: ForwardPath, lag: float, omega: float) -> str:
-    """Return the advice to declare a lag, with the figures if a delay and a time constant explain it."""
-    rest = lag - omega * path.delay
+def _declaration(loop: Loop, path: ForwardPath, theta: Array, i: int, omega: float) -> str:
+    """Return the advice to declare a lag, with the time constant and the delay that match θᵢ's answer at `omega`."""
+    gain = path.responses(theta, np.full((1, len(theta)), omega))[0, i]
+    lag = -np.angle(gain)
     is_declared = loop.model.declared_delay or loop.model.declared_lag is not None
-    if (
-        is_declared
-        or any(getattr(b, "time_constant", 0) for b in loop.members)
-        or not 0 <= rest < math.pi / 2
-    ):
+    if is_declared or any(getattr(b, "time_constant", 0) for b in loop.members) or not lag >= 0:
         return "declare the plant's true time_constant= and delay= to the scheme, in seconds"
-    figures = {"time_constant": math.tan(rest) / omega, "delay": path.delay}
+    # A first-order lag passes the cosine of its angle. What that leaves of the lag is a delay.
+    first_order = min(math.acos(min(abs(gain), 1.0)), lag)
+    rest = lag - first_order if first_order < 0.98 * lag else 0.0
+    figures = {"time_constant": math.tan(first_order) / omega, "delay": path.delay + rest / omega}
     return f"give the scheme {' and '.join(f'{name}={value:.3g}' for name, value in figures.items() if value > 0)}"
 
 

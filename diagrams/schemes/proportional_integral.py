@@ -12,6 +12,7 @@ from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.dithered.dither import Descent, Dither, GradientEstimator
+from ...blocks.plants.maps import QuadraticMap, StaticMap
 from ...blocks.signals.filters import LowPass
 from ...blocks.signals.leads import Differentiator
 from ...blocks.signals.limits import Saturation, inner_bounds
@@ -55,6 +56,11 @@ def proportional_integral(
     """
     per_parameter = {"amplitude": amplitude, "gain": gain, "integral_time": integral_time}
     diagram, n = around(plant, "proportional_integral", theta0=theta0, omega=omega, **per_parameter)
+    if isinstance(diagram["plant"], StaticMap | QuadraticMap):
+        arguments.warn(
+            "proportional_integral needs a plant in which θ moves the rate of J, and on a map without dynamics it "
+            "stalls or diverges; use classic, or put a lag ahead of the map with series"
+        )
     amplitude, gain, integral_time = (
         arguments.vector(name, value, n, positive=True) for name, value in per_parameter.items()
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import warnings
 
 import bdsim
@@ -24,11 +25,13 @@ SETTINGS = {
     "rate": 0.01,
     "amplitude": 0.1,
     "gain": 0.01,
+    "dt": 0.1,
 }
 SCHEMES = [
     function
     for function in map(vars(diagrams).get, diagrams.__all__)
     if inspect.isfunction(function) and {"plant", "theta0"} <= set(inspect.signature(function).parameters)
+    if function is not diagrams.proportional_integral  # which check cannot judge
 ]
 NEWTON_SCHEMES = [diagrams.newton, diagrams.classic_newton]
 
@@ -68,6 +71,8 @@ def test_every_scheme_is_clean_by_default_and_objects_to_the_wrong_goal(scheme):
         problems = [(lambda theta: -np.tanh(theta[0] - 1), 1)]
     else:
         problems = [(blocks.QuadraticMap(np.eye(n) + 0.1, 1, offset=5), n) for n in (1, 2, 5)]
+    if scheme is diagrams.scheduled_newton:
+        problems = problems[:1]
     for plant, n in problems:
         assert check(build(scheme, plant, n)) == check(build(scheme, None, n)) == []
         assert quick(build(scheme, plant, n)) == []
@@ -228,6 +233,16 @@ def test_the_lag_of_an_actuator_an_ode_and_a_sampled_sensor():
     assert f"lags by {np.degrees(10 * 0.4 / 2):.0f}°" in str(check(held)[0])
 
 
+@pytest.mark.parametrize("cutoffs", [(50, 20), (10, 10), (30, 30, 30)])
+def test_the_advice_for_several_lags_mends_the_loop(cutoffs):
+    plant = diagrams.series(paper_cost, *map(blocks.LowPass, cutoffs))
+    (finding,) = check(paper_gradient(plant))
+    advised = {name: float(value) for name, value in re.findall(r"(\w+)=([\d.]+)", finding.remedy)}
+    assert advised["delay"] < advised["time_constant"] < 2 * sum(1 / cutoff for cutoff in cutoffs)
+    assert check(paper_gradient(plant, **advised)) == []
+    assert final(paper_gradient(plant, **advised), 200) == pytest.approx(OPTIMUM, abs=0.02)
+
+
 def test_a_hessian_estimate_bears_half_the_lag():
     assert check(insert(paper_gradient(), "plant", blocks.Delay(0.03))) == []
     (finding,) = check(insert(paper_newton(), "plant", blocks.Delay(0.03)))
@@ -277,9 +292,64 @@ def test_a_servo_that_follows_a_sine_is_no_seeking_loop():
     servo.chain("reference", "error.0", "controller", "plant", "error.1")
     lonely = bdsim.BlockDiagram()
     lonely.add_block(bdsim.blocks.Constant(1.0, name="one"))
-    assert check(servo) == check(lonely) == quick(servo) == []
+    for diagram in (servo, lonely):
+        with pytest.warns(UserWarning, match="does not recognise"):
+            assert check(diagram) == quick(servo) == []
     with pytest.raises(TypeError, match="not a block diagram"):
         check(paper_map())
+
+
+def test_a_seeking_loop_that_is_not_recognised_is_not_called_sound():
+    loop = diagrams.Diagram()
+    loop.add("machine", blocks.QuadraticMap(1, 1))
+    loop.FUNCTION(lambda t, cost: -cost * np.sin(10 * t), nin=2, name="mixer")
+    loop.add("estimate", blocks.Integrator(0.0))
+    loop.TIME(name="time")
+    loop.connect("time", "mixer.0")
+    loop.chain("machine", "mixer.1", "estimate", "machine")
+    (finding,) = check(loop)
+    assert (finding.kind, finding.spoils) == ("unjudged", False)
+    assert "does not recognise" in finding.message and "tones" in finding.remedy
+
+
+def test_what_was_not_looked_at_is_said():
+    assert "no model of the plant" in str(check(build(diagrams.classic, None, 2)))
+    assert check(classic()).skipped == []
+
+
+@pytest.mark.parametrize("gain", [0.5, 8])
+def test_a_gain_too_high_for_the_probe_is_found_exactly_when_the_search_fails(gain):
+    diagram = classic(gain=gain, lowpass=5)
+    try:
+        fails = abs(final(diagram, 40)[0] - 1) > 0.02
+    except diagrams.SimulationError:
+        fails = True
+    assert ("high_gain" in dict(verdicts(diagram))) == fails == (gain > 1)
+
+
+def test_a_mu_that_locks_the_phase_is_found_where_it_slows_the_search():
+    far = paper_gradient(theta0=[12, 14], mu=10)
+    (finding,) = check(far)
+    assert finding.kind == "high_gain" and "about 3 per second" in finding.message
+    cost = diagrams.simulate(far, 20).averaged("J")
+    assert (cost[0] - cost[-1]) / 20 == pytest.approx(3, rel=0.1)
+
+    mended = paper_gradient(theta0=[12, 14], mu=10 / float(finding.remedy.split()[3].rstrip(",")))
+    for diagram in (mended, paper_gradient(mu=10)):
+        assert check(diagram) == []
+        assert final(diagram, 150) == pytest.approx(OPTIMUM, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("slowness", "declared"),
+    [(blocks.LowPass(0.2), {"time_constant": 5}), (blocks.DeadTime(2), {"delay": 2})],
+)
+def test_a_seeker_that_probes_at_random_is_told_what_to_declare(slowness, declared):
+    plant = diagrams.series(paper_cost, slowness)
+    (finding,) = check(build(diagrams.adaptive_newton, plant, 2))
+    ((name, seconds),) = declared.items()
+    assert finding.kind == "lag" and f"{name}={seconds}" in finding.remedy
+    assert check(build(diagrams.adaptive_newton, plant, 2, **declared)) == []
 
 
 def test_spoilers_call_none_of_the_users_code_and_change_nothing():

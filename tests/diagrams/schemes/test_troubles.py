@@ -1,4 +1,4 @@
-"""Three troubles that people report, in every scheme: bounds, a delay and a disturbance at the probe's frequency."""
+"""Troubles that people report, in every scheme: bounds, a late or slow plant, and a disturbance on the probe."""
 
 import numpy as np
 import pytest
@@ -176,6 +176,41 @@ def test_second_derivatives_survive_a_delay_that_reverses_their_tone(name):
     assert final(result) == pytest.approx(0.4, abs=0.005)
     if "gamma" in result:
         assert mean_hessian(result) == pytest.approx(-2, rel=0.02)
+
+
+def slowed(diagram):
+    return diagrams.insert(diagram, "plant", blocks.LowPass(0.25))
+
+
+@every_scheme
+def test_check_names_the_time_constant_and_with_it_declared_the_search_converges(name):
+    (finding,) = (finding for finding in diagrams.check(slowed(seeker(name))) if finding.kind == "lag")
+    assert "time_constant=4" in finding.remedy
+    declared = slowed(seeker(name, time_constant=4))
+    assert diagrams.check(declared) == []
+    assert final(diagrams.simulate(declared, 150)) == pytest.approx([1], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["gradient", "classic", "full_newton"])
+def test_a_controller_undoes_a_time_constant_too(name):
+    controller = diagrams.Controller(seeker(name, time_constant=4), dt=0.05)
+    reading, visited = -(0.8**2), []
+    for _ in range(3000):
+        reading += -np.expm1(-0.05 / 4) * (-((controller.theta[0] - 1) ** 2) - reading)
+        visited.append(controller.step(reading))
+    assert np.mean(visited[-500:]) == pytest.approx(1, abs=0.01)
+
+
+def test_a_lag_of_many_turns_is_questioned():
+    with pytest.warns(UserWarning, match="48 turns.*time_constant=300.*delay=300"):
+        seeker("classic", lag=300)
+
+
+@pytest.mark.parametrize("ripple", [None, 0.1])
+def test_bounds_say_how_far_they_cap_the_probe(ripple):
+    with pytest.warns(UserWarning, match=r"bounds cap the probe at 2% of high − low, \[0.04\]"):
+        capped = seeker("full_newton", bounds=(0, 2), ripple=ripple)
+    assert diagrams.ripple()(diagrams.simulate(capped, 150)) == pytest.approx(0.04, rel=0.05)
 
 
 def test_a_disturbance_at_the_probing_frequency_moves_the_answer():
