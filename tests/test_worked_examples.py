@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize_scalar
 
+from bdseek import diagrams
 from support import solve
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -76,3 +77,31 @@ def test_brakes_find_the_peak_of_the_friction_curve(run):
     assert example["slip"][example["result"].t > 3].mean() == pytest.approx(best_slip, abs=0.005)
     mean_friction = (35 - example["speed"][-1]) / (9.81 * 4)
     assert 0.98 < mean_friction / example["friction"](best_slip) < 1
+
+
+def test_two_firms_reach_the_nash_equilibrium_as_subsystems_and_as_controllers(run, tmp_path):
+    example = run("price_game")
+    game, result, equilibrium = example["game"], example["result"], [130 / 3, 110 / 3]
+    prices = np.column_stack([result.averaged(f"price_{i}") for i in (1, 2)])
+    assert prices[-1] == pytest.approx([43.22, 36.79], abs=0.01)
+    assert np.mean(example["asked"][-2000:], axis=0) == pytest.approx(equilibrium, abs=0.2)
+
+    assert [finding.kind for finding in diagrams.check(game)] == ["unjudged"]
+    with pytest.raises(ValueError, match="pass the equilibrium"):
+        diagrams.predicted_rates(game)
+    # Each firm climbs its own slope at k a² / 2, less what the washout takes.
+    speeds = np.array([2 * 0.075**2 / (1 + (10 / 26.75) ** 2), 5 * 0.05**2 / (1 + (10 / 22) ** 2)]) / 2
+    averaged = np.sort(np.linalg.eigvals(speeds[:, None] * [[10, -5], [-5, 10]]))[::-1]
+    assert diagrams.predicted_rates(game, optimum=equilibrium) == pytest.approx(averaged, rel=0.05)
+
+    diagrams.save(game, tmp_path / "game.json")
+    loaded = diagrams.load(tmp_path / "game.json", using={"Market": example["Market"]})
+    reference = diagrams.simulate(loaded, 0.3, engine="bdsim")["price_1"]
+    np.testing.assert_allclose(diagrams.simulate(game, 0.3)["price_1"], reference, atol=1e-3)
+
+
+def test_every_scheme_of_the_comparison_lowers_the_cost():
+    example = runpy.run_path(str(DOCS / "examples" / "all_schemes.py"))
+    for scheme in example["SCHEMES"]:
+        settings = {knob: {"a": 0.4, "k": 0.08, "r": 0.06}[knob] for knob in example["knobs_of"](scheme)}
+        assert example["excess"](scheme, settings, seed=0, duration=20)[-1] < 3.5 / 2, scheme.__name__
