@@ -30,15 +30,22 @@ def loop(wave, cost=lambda theta: (theta[0] - 1) ** 2):
     [
         (lambda t: 0.3 * np.sin(7 * t), 7),
         (lambda t: 0.3 * np.cos(2 * np.pi * (t - 1) / 0.5), 4 * np.pi),
-        (lambda t: 0.3 * np.where(t % 0.8 < 0.4, 1, -1), 2.5 * np.pi),
         (lambda t: 0.3 * np.sin(7 * t) + 1e-6 * np.sin(0.01 * t), 7),
     ],
-    ids=["sine", "cosine", "square", "with drift"],
+    ids=["sine", "cosine", "with drift"],
 )
 def test_the_ripple_and_the_average_are_those_of_the_probe(wave, tone):
     result = diagrams.simulate(loop(wave), 200)
     assert_allclose(result.tones, [tone])
     assert result.t[1] * tone < 2 * np.pi / 15
+    assert diagrams.ripple()(result) == pytest.approx(0.3, rel=0.05)
+    assert diagrams.final_error([1])(result) < 0.01
+
+
+def test_a_square_wave_is_found_by_its_remainder():
+    # The output places each edge only to within one of its steps.
+    result = diagrams.simulate(loop(lambda t: 0.3 * np.where(t % 0.8 < 0.4, 1, -1)), 200, dt=0.005)
+    assert_allclose(result.tones, [2.5 * np.pi])
     assert diagrams.ripple()(result) == pytest.approx(0.3, rel=0.05)
     assert diagrams.final_error([1])(result) < 0.01
 
