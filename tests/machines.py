@@ -157,7 +157,9 @@ class Chiller(Machine):
     @staticmethod
     def power(theta, load):
         fan, flow = theta
-        return load * (200 + 30 * load / (fan + 0.15) + 1200 * load / flow) + 45 * fan**3 + 12 * (flow / 50) ** 3
+        return (
+            load * (200 + 30 * load / (fan + 0.15) + 1200 * load / flow) + 45 * fan**3 + 12 * (flow / 50) ** 3
+        )
 
     def read(self, k, theta):
         self.meter -= math.expm1(-self.dt / 300) * (self.power(theta.tolist(), self.loads[k]) - self.meter)

@@ -75,10 +75,21 @@ class Buses:
         self.seen = Bus(applied=vector, **place)
         self.reading = Bus(fresh=(), samples=(), values=each, **place)
         self.alarm = Bus(
-            paused=(),  # the reading was set aside
-            retreating=(),  # so many were, that θ must go to the haven
+            paused=(),  # no reading was passed on
+            rejected=(),  # as it was missing or wild
+            retreating=(),  # θ must go to the haven
+            lost=(),  # after a long slump, and not a sudden failure
             fell=(),  # good readings came back after a retreat, so the place was to blame
-            haven=vector,  # the best known point
+            renewed=(),  # a lasting change was believed
+            mean=(),  # of the latest costs
+            haven=vector,
+        )
+        self.haven = Bus(
+            point=vector,  # the best known one
+            cost=(),  # there
+            collapse=(),  # the least rise of the cost that counts as one
+            slumped=(),  # the cost is that much worse than the haven's
+            lost=(),  # and has long been
         )
         self.pace = Bus(
             samples=(),  # in a batch
@@ -94,8 +105,9 @@ class Buses:
             curvature=(m + 1, n, n),
             carry=(),  # the share of the last cost that lingers in the next
             covariance=matrix,  # of a slope, if the errors have variance 1
+            rise_doubt=(),  # likewise the standard deviation of the mean δᵀ curvature δ
             offset=vector,  # δ of the latest batch
-            cost=(),  # its cost
+            values=each,  # its readings
             error=each,  # the errors of its prediction, times `weight`
             weight=(),  # near 1 if the model was sure of that prediction
             jumped=(),  # the error was so large that it was taken for a new level
@@ -104,14 +116,17 @@ class Buses:
             shares=(4,),  # to forget in the next batch: of the level, its drift, the slope and the curvature
             batches=(2,),  # that the slope and the curvature then rest on
             looseness=(),  # how far the curvature may stray from its last value
-            width=vector,  # of the recent offsets
-            scatter=each,  # of the errors
+            spread=matrix,  # this and the rest as on the last `doubt`
+            scatter=each,
+            total=(),
         )
         self.doubt = Bus(
             scatter=each,  # the root mean square of the errors
+            weights=each,  # 1, and minus each margin's price: they add the margins to the cost
+            total=(),  # the scatter of that sum
             spread=matrix,  # the mean of δ δᵀ
             whitener=matrix,  # W, with W spread Wᵀ = I
-            slope=each,  # the doubt in slope δ, for a typical δ
+            slope=each,  # the doubt in slope δ for a typical δ. The cost's comes from `total`
             curvature=each,  # and in δᵀ curvature δ / n
         )
         self.misfit = Bus(
@@ -124,6 +139,16 @@ class Buses:
             signed=matrix,  # H of the cost, less that of each margin times its price
             size=matrix,  # |H|
             doubt=matrix,  # in H
+            rise=(),  # the mean of δᵀH δ: positive in a bowl
+            rise_doubt=(),
+        )
+        self.limits = Bus(  # each margin, and then the cliff
+            level=each,  # at θ̂
+            clearance=each,  # the level that θ̂ should keep
+            slope=(m + 1, n),
+            curvature=(m + 1, n, n),
+            slope_doubt=each,
+            curvature_doubt=each,
         )
         self.course = Bus(
             centre=vector,  # the new estimate θ̂
@@ -132,6 +157,7 @@ class Buses:
             gain=(),  # what the trusted part of it would save
             inverse=matrix,  # of the curvature, with no give across an active bound
             pull=vector,  # the slope that each bound holds back
-            prices=(m,),  # what a unit of each margin costs
+            prices=each,  # what a unit of each limit costs
+            evidence=(),  # of a slope or a bowl: near 1 on flat ground
             travelled=vector,  # from the start, while the slope or the curvature was beyond doubt
         )

@@ -12,12 +12,13 @@ from .buses import Buses, Fields
 from .stage import Stage, ratio
 
 # The largest variance of each unknown, in that of an error. Slopes and curvatures count across the recent offsets.
-_LEVEL, _DRIFT, _SLOPE, _CURVATURE, _TRANSIENT = 1e4, 1.0, 900.0, 10.0, 1e8
-_FIRST_DRIFT = 0.01
+_LEVEL, _DRIFT, _FIRST_DRIFT, _SLOPE, _TRANSIENT = 1e4, 1.0, 0.013, 830.0, 1e8
+# Likewise of H on its diagonal and off it: a round bowl is likelier than a twisted one.
+_CURVATURE, _TWIST = 2.54, 0.61
 # The largest variance of the carry, and what is added to it in as many batches as there are unknowns.
-_CARRY, _CARRY_GROWTH = 0.01, 3e-4
+_CARRY, _CARRY_GROWTH = 0.0085, 0.00039
 # An error of this many scatters is a new level, and the slope is then learnt this many times faster.
-_JUMP, _WAKING = 7.0, 20.0
+_JUMP, _WAKING = 6.3, 25.0
 
 
 class QuadraticFit(Stage):
@@ -79,19 +80,25 @@ class QuadraticFit(Stage):
             cost=batch.values[0],
         )
         rows, units = x.U[self._g], np.outer(x.unit, x.unit)
+        rise = 2 * self._triangle(forgetting.spread / units) @ x.U[2 + n : -2, 2 + n :]
         return {
             **{"fresh": fresh, "samples": batch.samples, "centre": centre, "carry": x.w[-1, 0]},
             **{"level": x.w[0], "slope": x.w[self._g].T / x.unit, "curvature": x.w.T[:, self._H] / units},
             "covariance": (rows * x.D) @ rows.T / units,
-            **{"offset": batch.point - centre, "cost": x.cost, "jumped": jumped},
+            "rise_doubt": np.sqrt(rise @ (x.D[2 + n :] * rise)),
+            **{"offset": batch.point - centre, "values": batch.values, "jumped": jumped},
             **{"error": weight * error, "weight": weight},
         }
 
     def _features(
         self, first: Any, second: Any, *, level: Any, time: Any = 0.0, transient: Any = 0.0, change: Any = 0.0
     ) -> Any:
-        triangle = self._halves * second[self._rows, self._columns]
-        return np.concatenate([np.stack([level, time]), first, triangle, np.stack([transient, change])])
+        ends = np.stack([level, time]), np.stack([transient, change])
+        return np.concatenate([ends[0], first, self._triangle(second), ends[1]])
+
+    def _triangle(self, second: Any) -> Any:
+        """Return what multiplies each unknown of H in ½ tr(H `second`)."""
+        return self._halves * second[self._rows, self._columns]
 
     def _shift(self, x: Fields, move: Any, fresh: Any) -> None:
         """Rewrite the model about the new centre and time. That is a triangular map, so D stays as it is."""
@@ -103,12 +110,10 @@ class QuadraticFit(Stage):
 
     def _forget(self, x: Fields, forgetting: Fields, fresh: Any, error: Any) -> None:
         n, (level, drift, slope, curvature) = self.n, 1 / (1 - fresh * forgetting.shares)
-        square = (forgetting.width / x.unit) ** 2
-        # A round bowl is likelier than a twisted one.
-        ceiling = (
-            _CURVATURE * forgetting.looseness / (self._halves * square[self._rows] * square[self._columns])
-        )
-        power = forgetting.scatter[0] ** 2
+        square = np.diag(forgetting.spread) / x.unit**2
+        sizes = np.where(self._rows == self._columns, _CURVATURE, _TWIST)
+        ceiling = sizes * forgetting.looseness / (square[self._rows] * square[self._columns])
+        power = forgetting.total**2
         carry = curvature * x.D[-1] + fresh * ratio(_CARRY_GROWTH / len(x.D), power)
         parts = [
             np.minimum(np.stack([level, drift]) * x.D[:2], [_LEVEL, _DRIFT]),

@@ -12,11 +12,13 @@ from .stage import Latch, Stage
 
 # The shortest batch, as a share of the plant's lag and delay.
 _BATCH_PER_SETTLING = 0.5
+# The share of the way to the wanted length that is gone in a batch.
 _SMOOTHING = 0.05
-# The start is repeated this often. Later the gap between repeats grows by one each time, up to the last figure.
-_FIRST_REPEATS = 3
-_FIRST_GAP = 10
+# The start is repeated. The batches until the next repeat, and what each repeat adds to them.
+_FIRST_GAP, _GAP_GROWTH = 6.2, 1.1
+
 NOISE_WINDOW = 30
+"""The repeats over which the noise is averaged. The gap between them grows no further."""
 
 
 def least_batch(settling: float, period: float) -> int:
@@ -62,8 +64,7 @@ class Pace(Latch):
         samples = np.floor(np.maximum(x.stride, self._least))
         # θ moves within a long batch, so that the first one at rest differs from the one before.
         resting = np.minimum(samples, 2.0) + np.floor(self.settling / self.period / samples + 0.5)
-        gap = np.floor((_FIRST_GAP + x.repeats) * np.sqrt(resting)) + resting
-        gap = np.where(x.repeats < _FIRST_REPEATS - 1, 0.0, gap)
+        gap = np.floor((_FIRST_GAP + _GAP_GROWTH * x.repeats) * np.sqrt(resting)) + resting
         return samples, resting, np.where(x.countdown == 0, gap, x.countdown - 1)
 
 

@@ -96,6 +96,11 @@ def inverse(matrix: Any) -> Any:
     return half.T @ half
 
 
+def extent(slopes: Any, doubt: Fields) -> Any:
+    """Return the root mean square of slope × offset over the recent offsets, for one slope or a row of them."""
+    return np.sqrt(np.abs(np.sum(slopes @ doubt.spread * slopes, axis=-1)))
+
+
 def metric(doubt: Fields) -> Any:
     """Return the inverse of the spread, in which the recent offsets look round."""
     return doubt.whitener.T @ doubt.whitener

@@ -12,20 +12,23 @@ from ...blocks.adaptive.buses import MOST_MARGINS, MOST_PARAMETERS
 from ...blocks.adaptive.doubt import Doubt, Misfit
 from ...blocks.adaptive.fit import QuadraticFit
 from ...blocks.adaptive.guard import ReadingGuard
+from ...blocks.adaptive.haven import Haven
 from ...blocks.adaptive.lag import PlantLag
-from ...blocks.adaptive.limited_plant import LimitedMap, LimitedRealPlant
+from ...blocks.adaptive.limits import Limits
 from ...blocks.adaptive.memory import Forgetting
 from ...blocks.adaptive.pace import BatchMean, Pace, least_batch
-from ...blocks.adaptive.probe import WIDEST, ProbeShape, RandomWalk
+from ...blocks.adaptive.probe import WIDEST, ProbeShape
 from ...blocks.adaptive.report import Report
 from ...blocks.adaptive.step import LimitedStep, SafeCurvature
+from ...blocks.adaptive.walk import RandomWalk
 from ...blocks.core import arguments
+from ...blocks.plants.limited import LimitedMap, LimitedRealPlant
 from ...blocks.plants.maps import StaticMap
 from ..wiring.diagram import Diagram, as_block
 from .loop import around, scheme
 
-# The first probe, in strides, and its share where there are margins, of which nothing is known yet.
-_FIRST_PROBE, _WITH_MARGINS = 1.5, 0.2
+# The first probe, in steps, and its share where there are margins, of which nothing is known yet.
+_FIRST_PROBE, _WITH_MARGINS = 0.8, 0.2
 # By default the probe may be as wide as the travel in this many seconds, however fast the samples come.
 _WIDEST_SECONDS = 1.0
 _REPORTED = ("theta_hat", "uncertainty", "hessian", "noise", "status", "rejected")
@@ -85,11 +88,12 @@ def adaptive_newton(
         widest = np.maximum(WIDEST * batch * step, _WIDEST_SECONDS * max_rate)
     else:
         widest = arguments.vector("ripple", ripple, n, positive=True)
-    first = _FIRST_PROBE * max(batch / 2, 1) * step
+    # A slow plant may be crossed many times over in a batch, so the probe starts well short of that.
+    first = _FIRST_PROBE * np.sqrt(batch) * step
     first = np.minimum(np.minimum(first, widest), (high - low) / 8) * (_WITH_MARGINS if m else 1)
 
     shape = {"may_widen": ripple is None, "room": high - low}
-    walk = {"bounds": bounds, "ripple": np.inf if ripple is None else widest, "seed": seed}
+    kept_in = {"bounds": bounds, "ripple": np.inf if ripple is None else widest, "margins": m}
     row = {
         "lag": PlantLag(n, dt, time_constant=time_constant, delay=delay),
         "guard": ReadingGuard(n, dt, goal=goal, margins=m, settling=settling),
@@ -98,13 +102,15 @@ def adaptive_newton(
         "doubt": Doubt(first, dt, margins=m),
         "misfit": Misfit(n, dt, margins=m),
         "curvature": SafeCurvature(n, dt, margins=m),
-        "step": LimitedStep(theta0, step, dt, bounds=bounds, margins=m),
+        "limits": Limits(n, dt, margins=m),
+        "step": LimitedStep(theta0, step, dt, **kept_in),
         "probe": ProbeShape(step, first, widest, dt, margins=m, **shape),
-        "walk": RandomWalk(theta0, step, dt, margins=m, **walk),
+        "walk": RandomWalk(theta0, step, dt, seed=seed, **kept_in),
         "actuator": Actuator(theta0, max_rate, dt, bounds=bounds),
+        "haven": Haven(n, dt, margins=m, settling=settling),
         "memory": Forgetting(step, first, dt, margins=m),
         "pace": Pace(n, dt, margins=m, settling=settling),
-        "report": Report(theta0, dt, goal=goal, margins=m),
+        "report": Report(theta0, first, dt, goal=goal, margins=m),
     }
     # An input is fed by the output of the same name.
     sources = {port: f"{name}.{port}" for name, block in row.items() for port in block.outputs}

@@ -46,7 +46,13 @@ def still_scores(settings, seeds):
 
 
 def still(methods, seeds):
-    row("Still machines", "Runs that settle", "Gap paid", "Cells where the first method is faster", "Where it is not")
+    row(
+        "Still machines",
+        "Runs that settle",
+        "Gap paid",
+        "Cells where the first method is faster",
+        "Where it is not",
+    )
     first = None
     for name, settings in methods.items():
         scores = still_scores(settings, seeds)
@@ -74,7 +80,10 @@ def jobs(methods, seeds):
 
     for name in sorted(methods.keys() - {"gradient-law"}):
         errors = [Beam(seed).run(METHODS[name][0]).score() for seed in draws(60)]
-        row(f"Beam, {name}", f"median {np.median(errors):.1f} µm, 9 in 10 under {np.quantile(errors, 0.9):.0f}")
+        row(
+            f"Beam, {name}",
+            f"median {np.median(errors):.1f} µm, 9 in 10 under {np.quantile(errors, 0.9):.0f}",
+        )
     if "adaptive_newton" not in methods:
         return
     excess = [Chiller(seed).run(adaptive).score() for seed in seeds]

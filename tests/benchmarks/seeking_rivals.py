@@ -38,7 +38,12 @@ class Walker:
 
 def nelder_mead(machine):
     walker, n = Walker(machine), len(machine.start)
-    options = {"initial_simplex": FIRST_STEPS * np.eye(n + 1, n, -1), "adaptive": True, "fatol": 0, "xatol": 1e-6}
+    options = {
+        "initial_simplex": FIRST_STEPS * np.eye(n + 1, n, -1),
+        "adaptive": True,
+        "fatol": 0,
+        "xatol": 1e-6,
+    }
     optimize.minimize(walker, np.zeros(n), method="Nelder-Mead", options=options | {"maxfev": machine.budget})
     walker.stay()
 

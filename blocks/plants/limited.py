@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core import arguments
-from ..plants.maps import RealPlant, StaticMap, scalar_cost
+from .maps import RealPlant, StaticMap, scalar_cost
 
 
 class LimitedMap(StaticMap):
