@@ -1,5 +1,10 @@
 """The parts of extremum-seeking schemes. Each is a bdsim block."""
 
+from .adaptive.actuator import Actuator
+from .adaptive.fit import QuadraticFit
+from .adaptive.probe import ProbeShape
+from .adaptive.step import LimitedStep
+from .adaptive.walk import RandomWalk
 from .bounded.compensation import LaggedPhase, PhaseLead
 from .bounded.hessian import HessianEstimator, RiccatiFilter
 from .bounded.integrators import Integrator
@@ -31,6 +36,7 @@ from .signals.switches import Hold, Reset
 
 __all__ = [
     "FMU",
+    "Actuator",
     "AdaptiveAmplitude",
     "DeadTime",
     "DecayingAmplitude",
@@ -50,6 +56,7 @@ __all__ = [
     "Integrator",
     "LaggedPhase",
     "Lead",
+    "LimitedStep",
     "LinearSystem",
     "LookupTable",
     "LowPass",
@@ -61,10 +68,13 @@ __all__ = [
     "PhaseLead",
     "PhaseModulator",
     "ProbeDirections",
+    "ProbeShape",
+    "QuadraticFit",
     "QuadraticMap",
     "QuadraticObserver",
     "Quantiser",
     "RandomProbe",
+    "RandomWalk",
     "RateGuard",
     "Recorded",
     "Reset",

@@ -174,7 +174,7 @@ class Chiller(Machine):
 
 
 class PID(Machine):
-    """θ is (K, Tᵢ, T_d) for the plant e^(−5s) / (1 + 20s). The cost is the mean e² from 10 to 100 s of a step response."""
+    """θ is (K, Tᵢ, T_d) for the plant e^(−5s) / (1 + 20s). J is the mean e² of a step response from 10 to 100 s."""
 
     start, step, budget = np.array([4.06, 9.25, 2.31]), np.array([0.2, 2.0, 0.2]), 100
     bounds = optimize.Bounds([0.1, 1, 0], [10, 100, 10])

@@ -18,7 +18,7 @@ WIDEST = 8.0
 _NARROWEST = 0.01
 # The probe's rise falls by this share when the model is stale, and gains this share of the saving ahead.
 _STALE_CUT, _AHEAD = 0.76, 0.039
-# In noise it gains this many times itself while no bowl shows, and while nothing does. Each halves at its second figure.
+# In noise it gains up to this many times itself while no bowl shows, and while nothing does: half at this evidence.
 _NO_BOWL, _NO_SIGNAL = (0.7, 2.4), (3.0, 4.0)
 # The share of the way to the wanted probe that is gone in a batch, and the most that the wanted one exceeds it.
 _SMOOTHING, _GROWTH = 0.084, 3.5

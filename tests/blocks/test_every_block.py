@@ -1,5 +1,6 @@
 """Conventions that every public block keeps. A new block needs a sample here and a row in the catalogue."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -8,11 +9,13 @@ import pytest
 
 from bdseek import blocks, diagrams
 from bdseek.blocks import testing
+from bdseek.blocks.adaptive.stage import Stage
 from bdseek.blocks.core.base import Part
 from support import GAMMA0, HESSIAN, paper_cost, paper_map
 
 OMEGA = [20, 30]
 SAMPLES = {
+    "Actuator": lambda: blocks.Actuator([0, 0], [1, 2], 0.03, bounds=(-1, 0.1)),
     "AdaptiveAmplitude": lambda: blocks.AdaptiveAmplitude([0.3, 0.2], 0.01, 5.0),
     "DeadTime": lambda: blocks.DeadTime(0.07, n=2),
     "DecayingAmplitude": lambda: blocks.DecayingAmplitude([0.3, 0.2], 0.01, 5.0),
@@ -31,6 +34,7 @@ SAMPLES = {
     "Integrator": lambda: blocks.Integrator([0, 0], bounds=(-1, 0.1)),
     "LaggedPhase": lambda: blocks.LaggedPhase(OMEGA, [1, 2]),
     "Lead": lambda: blocks.Lead(0.5, 0.05),
+    "LimitedStep": lambda: blocks.LimitedStep([2.5, 3], 0.05, 0.03, bounds=(0, 5)),
     "LinearSystem": lambda: blocks.LinearSystem(([1, 30], [1, 10]), n=2),
     "LookupTable": lambda: blocks.LookupTable([range(4), range(-1, 4)], np.sin(np.arange(20)).reshape(4, 5)),
     "LowPass": lambda: blocks.LowPass(10, start=HESSIAN),
@@ -42,10 +46,13 @@ SAMPLES = {
     "PhaseLead": lambda: blocks.PhaseLead(OMEGA, [1, 2]),
     "PhaseModulator": lambda: blocks.PhaseModulator([0.2, 0.3], newton=True),
     "ProbeDirections": lambda: blocks.ProbeDirections([1, 2]),
+    "ProbeShape": lambda: blocks.ProbeShape([0.05, 0.05], 0.1, 0.4, 0.03),
+    "QuadraticFit": lambda: blocks.QuadraticFit([0.05, 0.05], 0.03),
     "QuadraticMap": paper_map,
     "QuadraticObserver": lambda: blocks.QuadraticObserver(OMEGA, [1, 1], 1e-3, 1e-4),
     "Quantiser": lambda: blocks.Quantiser(0.1),
     "RandomProbe": lambda: blocks.RandomProbe(OMEGA, None, seed=1),
+    "RandomWalk": lambda: blocks.RandomWalk([2.5, 3], 0.05, 0.03, seed=1),
     "RateGuard": lambda: blocks.RateGuard((0, [1.1, 3]), 0.1, 10, gain=[1, 2]),
     "Recorded": lambda: blocks.Recorded([0.013, 0.107, 0.153], [[1, 2], [3, -1], [0, 0]]),
     "Reset": lambda: blocks.Reset([1, 1], 2, (0.053, 0.107)),
@@ -67,6 +74,7 @@ CLASSES = [
 BLOCKS = [
     name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled", "FMU")
 ]  # an FMU must be built first
+BUSES = ("batch", "forgetting", "model", "doubt", "misfit", "curvature", "limits", "course", "pace", "alarm")
 UNTRACED = ("DeadTime",)  # it reads a history, which the engines keep
 CATALOGUE = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
 
@@ -86,8 +94,23 @@ class Stimulus(blocks.Static):
         return self.level * (1 + 0.3 * np.sin((9 + self.port) * t + self.port))
 
 
+@functools.cache
+def buses():
+    """Return what each bus of the adaptive scheme carries in the midst of a search."""
+    scheme = diagrams.adaptive_newton(paper_map(), theta0=[2.5, 3], max_rate=0.05, dt=1)
+    for block in scheme.blocklist:
+        for port in set(block.outputs) & {*BUSES}:
+            scheme.label(f"{port}_bus", f"{block.name}.{port}")
+    result = diagrams.simulate(scheme, 15, dt=1, engine="bdsim")
+    return {port: result[f"{port}_bus"][-1] for port in BUSES}
+
+
 def stimuli(block):
-    return [Stimulus(shape, port) for port, shape in enumerate(block.input_shapes)]
+    sources = [Stimulus(shape, port) for port, shape in enumerate(block.input_shapes)]
+    for port, source in zip(block.inputs, sources, strict=True):
+        if isinstance(block, Stage) and port in BUSES:
+            source.level = buses()[port]
+    return sources
 
 
 def test_the_catalogue_and_the_samples_list_exactly_the_public_blocks():
