@@ -138,8 +138,15 @@ def _method(function: Any) -> Any:
     return lambda self, *args, **kwargs: NumpyHooks.apply_function(function, (self, *args), kwargs)
 
 
+def _method_if_symbols(function: Any) -> Any:
+    traced, own = _method(function), getattr(np.ndarray, function.__name__)
+    return lambda *args, **kwargs: (own if tape_of(args) is None else traced)(*args, **kwargs)
+
+
 class IndexableArray(np.ndarray):
-    """An array that a symbol can index."""
+    """An array that a symbol can index, search and multiply."""
+
+    dot, searchsorted, take = map(_method_if_symbols, (np.dot, np.searchsorted, np.take))
 
     def __getitem__(self, key: Any) -> Any:
         if type(key) not in (int, slice) and tape_of(key) is not None:
@@ -230,7 +237,7 @@ class Symbol(NumpyHooks):
 
     def _needs_number(self, *arguments: Any) -> NoReturn:
         self.tape.refuse(
-            "it needs a signal as a plain number (`float`, `math.sin`, `dtype=float`, another simulator); "
+            "it needs a signal as a plain number (`float`, `math.sin`, `np.zeros`, another simulator); "
             "use NumPy's functions, and build arrays with np.array([a, b])"
         )
 

@@ -125,6 +125,12 @@ def _place_of(extreme: Any) -> Callable[..., Any]:
     return rule
 
 
+def _digitize(tape: Tape, x: Any, bins: Any, right: bool = False) -> Any:
+    if tape_of(bins) is not None:  # they might fall, which reverses the count
+        refuse_unknown(tape, "digitize with signals for bins")
+    return tables.searchsorted(tape, bins, x, "left" if right else "right")
+
+
 def _matrix_power(tape: Tape, a: Any, n: int) -> Any:
     base = np.linalg.inv(tape.operand(a)) if n < 0 else tape.operand(a)
     return functools.reduce(np.matmul, [base] * abs(n)).copy() if n else _full_like(tape, a, np.eye(len(a)))
@@ -154,6 +160,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     operator.getitem: indexing.getitem,
     np.interp: tables.interp,
     np.searchsorted: tables.searchsorted,
+    np.digitize: _digitize,
     **products.RULES,
     np.linalg.matrix_power: _matrix_power,
 }

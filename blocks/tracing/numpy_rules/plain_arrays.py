@@ -116,12 +116,19 @@ class _FunctionLens:
             result = function(*args, **kwargs)
             return _lens(result) if function in _CONSTRUCTORS else result
         if function in _CONSTRUCTORS:
-            return _promoted(function(*args, **kwargs))
+            return _constructed(function, *args, **kwargs)
         if function is not np.block:  # the depth of its lists has a meaning
             args = tuple(map(_as_array, args))
         if type(function) is type(np.sum):
             return apply_function(function, args, kwargs)
         return function(*args, **kwargs)
+
+
+def _constructed(function: Any, content: Any, dtype: Any = None, **options: Any) -> Any:
+    array = _promoted(function(content, **options))
+    return (
+        array if dtype is None or np.dtype(dtype) in (object, DTYPES[kind_of(array)]) else array.astype(dtype)
+    )
 
 
 def _as_array(operand: Any) -> Any:

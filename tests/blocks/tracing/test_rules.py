@@ -90,7 +90,7 @@ def table(count):
     return np.cos(np.arange(count) ** 2.0)
 
 
-CUBE = table(60).reshape(3, 4, 5)
+CUBE, KNOTS = table(60).reshape(3, 4, 5), ramp(50)
 
 
 def indexed(x):
@@ -158,6 +158,7 @@ CASES = {
     np.searchsorted: lambda x: [
         np.searchsorted(np.round(ramp(count)), np.round(3 * x), side) for count in (5, 90) for side in ("left", "right")
     ],
+    np.digitize: lambda x: [np.digitize(np.round(x), [-1, 0, 1], right) for right in (False, True)],
     np.tensordot: lambda x: [np.tensordot(square(x), square(-x)), np.tensordot(square(x), x, (0, 0))],
     np.einsum: lambda x: [
         np.einsum("i,ij,j", x, square(x), x),
@@ -267,6 +268,12 @@ def test_interp_on_its_knots_with_steps_gaps_and_small_integers(count):
         lambda x: np.maximum(np.array([x[0], x[1]]), 0),
         lambda x: maximum([x[0], 1.0], 0),
         lambda x: np.sin(np.array([x[0], 1.0])),
+        lambda x: [
+            np.asarray(x, dtype=float),
+            np.array([x[0], 1], int),
+            np.asarray(x[0] > 0, float) + (x[1] > 0),
+        ],
+        lambda x: [KNOTS.searchsorted(x), KNOTS.take(x.astype(int)), KNOTS[:2].dot(x), KNOTS.dot(KNOTS)],
         lambda x: np.linalg.solve([[x[0], 9], [9, x[1]]], [1, 2]),
         lambda x: [np.array([x[0], 2]).max(), np.max([x[0], x[1], 0]), np.clip((x[0], x[1]), 0, 1)],
         lambda x: np.where(np.asarray(x) > 0, np.r_[x[1], 1], np.abs(np.r_[x[1], 1])),

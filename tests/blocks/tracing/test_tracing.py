@@ -106,7 +106,7 @@ def swallowing(theta):
         lambda theta: float(theta[0]),
         lambda theta: theta[0] if theta[1] > 0 else 0,
         lambda theta: max(theta[0], 0),
-        lambda theta: np.asarray(theta, dtype=float).sum(),
+        lambda theta: np.fromiter(theta, float).sum(),
         lambda theta: np.linalg.eigvalsh(np.diag(theta))[0],
         lambda theta: theta[theta > 0].sum(),
         lambda theta: np.sort(theta)[0],

@@ -48,7 +48,7 @@ def test_a_linear_plant_of_500_states_follows_its_matrix_exponential():
 
 def network(width):
     first, second = random(width), random(width, width) / np.sqrt(width)
-    return lambda u: np.sum(np.maximum(second @ np.tanh(first * u), 0))
+    return lambda u: np.sum(np.maximum(second.dot(np.tanh(first * u)), 0))
 
 
 def lookup(rows):
