@@ -25,8 +25,8 @@ _KINDS = dict.fromkeys(("floor", "ceil", "trunc", "rint", "floordiv"), "stairs")
 }
 """The kind of each switch that is not at zero."""
 
-_SOFT = {"exp": 20.0, "tanh": 0.0, "erf": 0.0, "atan": 0.0}
-"""Each with what to add to its argument, to get a guard that is zero where the action is."""
+_SOFT = {"exp": 20.0, "tanh": 0.7, "erf": 0.7, "atan": 0.7}
+"""Each with what to add to its argument, to get a guard that is zero where the action is, but not at a rest."""
 
 
 class Switch(NamedTuple):
@@ -39,9 +39,9 @@ class Switch(NamedTuple):
     slope       d guard / dt, if the guard is clocked and linear in time between earlier switches
     levels      the values of an interpolated table at its knots, if they are known
     place       where it stands on the tape; `Trace` turns that into the `block`
+    is_soft     it is an exp, tanh, erf or arctan, which can be as sudden. In a large array, only of a clocked signal
 
-    A signal is clocked if it reads only the time and variables that are held between ticks. exp, tanh, erf and
-    arctan of one count as switches too, since they can be as sudden.
+    A signal is clocked if it reads only the time and variables that are held between ticks.
     """
 
     kind: Literal["zero", "integer", "stairs", "knots"]
@@ -54,6 +54,7 @@ class Switch(NamedTuple):
     knots: Array | None = None
     levels: Array | None = None
     block: Any = None
+    is_soft: bool = False
 
 
 def switches(tape: Tape, values: Any, time: Symbol, held: Any) -> list[Switch]:
@@ -133,9 +134,10 @@ class _Search:
             self._note_switches(np.array([place]), operation, np.array([first]), np.array([last]))
         if operation in ("sin", "cos") and (turning := self._slope(a)) is not None:
             self.turning.append((place, turning))
-        if operation in _SOFT and self.reads[place] < _OTHER:
+        if operation in _SOFT:
             guard = a + _SOFT[operation]
-            self._add(place, "zero", guard, abs(guard), False, self._slope(a))
+            self._add(place, "zero", guard, abs(a), False, self._slope(a))
+            self.found[-1] = self.found[-1]._replace(is_soft=True)
         if self._moves[place] and (slope := self._slope_of(operation, a, b)) is not None:
             self._slopes[place] = slope
 

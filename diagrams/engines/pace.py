@@ -53,7 +53,7 @@ class Watch:
     def judge(self, rate: Rate, t: float, x: Array, held: Array, mean_step: float) -> Pace:
         """Return the verdict at (t, x), after steps of this mean length."""
         if self.is_sliding:
-            self.is_sliding = bool(_switching(rate, t, x, self.sliding_step / 50).any())
+            self.is_sliding = any(_switching(rate, t, x, self.sliding_step / k).any() for k in (50, 10, 2))
             return Pace.FINE
         if mean_step > 0.05 * self._longest:
             self._crawls = 0

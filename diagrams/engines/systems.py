@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 from bdsim.exceptions import BlockRuntimeError
+from scipy.sparse import csc_matrix
 
 from ...blocks.core.arguments import Array
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing.functions import Traced, flatten, unflatten
+from ...blocks.tracing.functions import SYMBOLIC_LOCK, Traced, flatten, unflatten
 from ..wiring import bdsim_events
 from ..wiring.model import Model
 from ..wiring.signals import Signal
@@ -32,7 +33,7 @@ Reader = Callable[[float, Array, Array], Array]
 class BdsimSystem:
     """bdsim evaluates its own plan of the blocks. This is the reference for the traced system."""
 
-    settle = None
+    settle = sparsity = None
 
     def __init__(self, model: Model, declared: bdsim_events.Declared) -> None:
         self._model, self._diagram = model, model.diagram
@@ -161,6 +162,17 @@ class TracedSystem:
         }
         settled = settled_states(trace)
         self.settle = Evaluator(trace, settled) if settled else None
+
+    @functools.cached_property
+    def sparsity(self) -> Any:
+        """Which rates depend on which states, or None if blocks in Python hide that."""
+        trace = self._trace
+        if trace.calls:
+            return None
+        with SYMBOLIC_LOCK:
+            pattern = Traced(trace.tape, trace.rates).structure.function.jac_sparsity(0, 0)
+            rows, columns = pattern.get_triplet()
+        return csc_matrix((np.ones(len(rows)), (rows, columns)), pattern.shape)[:, 2 : 2 + len(trace.x)]
 
     def reader(self, signals: Sequence[Signal]) -> Reader:
         return Evaluator(self._trace, [self._trace.value(signal) for signal in signals])

@@ -14,6 +14,7 @@ from ....blocks.core.base import Part
 from ....blocks.tracing.functions import flatten
 from ....blocks.tracing.hidden_state import runs_user_code
 from ....blocks.tracing.switches import Switch
+from ....blocks.tracing.symbols import wrap
 from ....blocks.tracing.tables import take
 from ...wiring import bdsim_events
 from ...wiring.signals import Signal
@@ -22,6 +23,7 @@ from .approach import FAR
 from .triggers import Triggers
 
 _FEW_KNOTS = 64
+_FEW_SOFT = 12
 
 
 class Switches:
@@ -39,11 +41,11 @@ class Switches:
         found = trace.switches(needed)
         waits = [_wait(switch) for switch in found if switch.slope is not None]
         guarded = [switch for switch in found if switch.slope is None]
-        rows = [
-            (switch.guard, side, bound, switch.size, float(switch.kind == "stairs" and not switch.time_only))
-            for switch in (_unswept(guarded) if trace.model.is_probing else guarded)
-            for side, bound in _walls(switch)
-        ]
+        # Many soft switches of the state are a network or a field, and no pulse.
+        is_soft = [switch.is_soft and not switch.time_only for switch in guarded]
+        if trace.model.is_probing or sum(is_soft) > _FEW_SOFT:
+            guarded = [switch for switch, is_dropped in zip(guarded, is_soft, strict=True) if not is_dropped]
+        rows = _walls(_unswept(guarded) if trace.model.is_probing else guarded)
         self.next_time = trace.t + functools.reduce(np.minimum, waits) if waits else None
         self.guards, *self.cells = map(list, zip(*rows, strict=True)) if rows else ([], [])
 
@@ -105,10 +107,17 @@ def _cell(switch: Switch, guard: Any) -> tuple[Any, Any]:
     return take(np.append(-FAR, knots), place), take(np.append(knots, FAR), place)
 
 
-def _walls(switch: Switch) -> list[tuple[Any, Any]]:
-    if switch.kind == "zero":
-        return [(np.where(switch.guard < 0, -1.0, 1.0), 0.0)]
-    return list(zip((1.0, -1.0), _cell(switch, switch.guard), strict=True))
+def _walls(switches: list[Switch]) -> list[tuple[Any, ...]]:
+    """Return a row for each way out of each switch's cell: the guard, and then the columns of `Switches.cells`."""
+    at_zero = [switch for switch in switches if switch.kind == "zero"]
+    sides = flatten(np.where(wrap(np.array([switch.guard for switch in at_zero])) < 0, -1.0, 1.0))
+    rows = [(switch.guard, side, 0.0, switch.size, 0.0) for switch, side in zip(at_zero, sides, strict=True)]
+    for switch in switches:
+        if switch.kind != "zero":
+            is_stairs = float(switch.kind == "stairs" and not switch.time_only)
+            walls = zip((1.0, -1.0), _cell(switch, switch.guard), strict=True)
+            rows += [(switch.guard, side, bound, switch.size, is_stairs) for side, bound in walls]
+    return rows
 
 
 def _wait(switch: Switch) -> Any:

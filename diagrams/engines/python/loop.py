@@ -7,7 +7,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA, RK45
+from scipy.integrate import DOP853, RK45
 
 from ....blocks.core.arguments import Array
 from .. import accuracy
@@ -18,7 +18,7 @@ from ..pace import Pace, Watch
 from ..progress import Progress
 from .lookout import Lookout, Verdict
 from .reactions import Reactions
-from .solvers import Line, Solution, Straight, is_unstable, states_at, states_at_nodes
+from .solvers import Line, Solution, Straight, implicit_solver, is_unstable, states_at, states_at_nodes
 from .unseen import Unseen
 
 _WINDOW = 100
@@ -156,9 +156,11 @@ class PythonLoop:
         if self.fixed_step:
             step = min(self.fixed_step, self._longest)
             return RK45(*problem, stop, first_step=min(step, room), max_step=step, atol=1e300)
-        if self.is_stiff:  # its tolerance cannot follow the states, so it is tight from the start
-            tight = max(1e-4 * self._tolerance, 1e-11)
-            return LSODA(
+        if self.is_stiff and (implicit := implicit_solver(self._system, len(run.x))):
+            tight = max(
+                1e-4 * self._tolerance, 1e-11
+            )  # it cannot follow the states, so it is tight from the start
+            return implicit(
                 *problem, cut, max_step=self._longest, rtol=tight, atol=tight * self._size + self._floors
             )
         solver = DOP853(*problem, stop, first_step=room, max_step=self._longest, rtol=accuracy.ROUNDING)

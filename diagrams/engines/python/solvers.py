@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853, RK45
+from scipy.integrate import BDF, DOP853, LSODA, RK45
 
 from ....blocks.core.arguments import Array
 from ..events.approach import NODES, STAGES
@@ -15,6 +16,8 @@ Solution = Callable[[Any], Array]
 """The state at a time within a step, or a column for each of several times."""
 
 _TIMES_AT_ONCE = 256
+_SPARSE_FROM, _DENSE_UP_TO = 300, 3000
+"""Numbers of states, for the Jacobian of an implicit solver."""
 _TO_NODES = DOP853.A[list(STAGES[:-1])]
 _STABLE_UP_TO = 3.3
 """RK45's limit on the step times the rate of decay."""
@@ -53,6 +56,13 @@ class Straight:
 
     def dense_output(self) -> Solution:
         return self._line
+
+
+def implicit_solver(system: Any, states: int) -> Callable[..., Any] | None:
+    """Return the solver for a stiff system, or None if its Jacobian would be too large."""
+    if states >= _SPARSE_FROM and system.sparsity is not None and system.sparsity.nnz < 30 * states:
+        return functools.partial(BDF, jac_sparsity=system.sparsity)
+    return LSODA if states <= _DENSE_UP_TO else None
 
 
 def states_at(solution: Solution, times: Array) -> Iterator[Array]:

@@ -10,23 +10,23 @@ from ....blocks.core.arguments import Array
 from ..progress import Progress
 from .solvers import Solution, states_at
 
-_FEWEST_CHECKS = 997
+_SCATTERED = 1000
 _CONTRADICTS = 1e3
 """How many allowed errors a rate may differ by, over a step, from the slope of the solution."""
 _HALVINGS = 40
 
 
 class Unseen:
-    """At the output times within a step, compares the blocks' rates with the slope of the solver's solution.
+    """At the output times and some others, compares the blocks' rates with the slope of the solver's solution.
 
     longest  the step that the narrowest pulse so far calls for
     """
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._times = progress, progress.recording.times
-        duration = progress.schedule.duration
-        if len(self._times) < _FEWEST_CHECKS:
-            self._times = np.union1d(self._times, np.linspace(0, duration, _FEWEST_CHECKS + 1))
+        self._progress = progress
+        # A train of pulses can keep in step with the output times, but not with these.
+        scattered = (np.arange(_SCATTERED) + np.random.default_rng(0).random(_SCATTERED)) / _SCATTERED
+        self._times = np.union1d(progress.recording.times, progress.schedule.duration * scattered)
         self.spacing = float(np.diff(self._times).max())
         # The probes keep the stages closer together than the output, and a plant may be costly.
         self._shortest_checked = 8 * self.spacing if progress.model.is_probing else 0.0
@@ -78,8 +78,8 @@ class Unseen:
         owners = run.model.states(np.arange(len(run.x)), run.held)
         block = next(block for block in run.model.continuous if state in owners[block])
         self.remarks = self.remarks or [
-            f"a step passed over a pulse of {width:.2g} s in the input of block {block.name!r}, at t = {t:.6g} s. "
-            f"It was taken again, but others may have been missed; pass max_step={width:.2g} or less"
+            f"a step passed over a pulse of about {width:.2g} s in the input of block {block.name!r}, near "
+            f"t = {t:.4g} s. It was taken again, but others may have been missed; pass max_step={width:.2g} or less"
         ]
 
 

@@ -31,6 +31,8 @@ PULSES = {
     "maximum": (lambda t: np.maximum(0.01 - abs(t - 321), 0), 1e-4),
     "parabola": (lambda t: 1.0 * ((t - 321) ** 2 < 0.01), 0.2),
     "peaks": (lambda t: 1.0 * (np.sin(np.pi * t / 100) > np.cos(0.001 * np.pi)), 0.6),
+    "bell": (lambda t: np.exp(-(((t - 321.7) / 0.05) ** 2)), 0.05 * np.sqrt(np.pi)),
+    "tanh": (lambda t: np.tanh(100 * (t - 321)) - np.tanh(100 * (t - 321.2)), 0.4),
     "table": (lambda t: np.interp(t, [0, 321, 321.1, 321.2, 500], [0, 0, 1, 0, 0]), 0.1),
 }
 
@@ -68,8 +70,15 @@ def test_a_pulse_in_untraceable_code_is_noticed(engine):
     diagram = area_under(lambda t: 1.0 if 120.93 < t < 121.03 else 0.0)
     with pytest.warns(UserWarning) as caught:
         result = diagrams.simulate(diagram, 200, dt=0.25, engine=engine)
-    assert "passed over a pulse of 0.1 s in the input of block 'area'" in str(caught[-1].message)
+    assert "passed over a pulse of about 0.1 s in the input of block 'area'" in str(caught[-1].message)
     assert result["area"][-1] == pytest.approx(0.1, rel=1e-5)
+
+
+def test_an_untraceable_train_of_pulses_that_no_output_time_meets_is_noticed():
+    with pytest.warns(UserWarning) as caught:
+        result = diagrams.simulate(area_under(lambda t: 1.0 if 0.2 < t % 125 < 0.45 else 0.0), 500, dt=0.5)
+    assert "passed over a pulse" in str(caught[-1].message)
+    assert result["area"][-1] == pytest.approx(1, rel=1e-5)
 
 
 def test_max_step_finds_a_pulse_between_the_output_times():
@@ -119,6 +128,23 @@ def test_a_relay_slides_beside_a_fast_mode():
     with pytest.warns(UserWarning, match="'x' chatters"):
         result = diagrams.simulate(d, 5, dt=0.25)
     assert_allclose(result["sensor"][1:], np.maximum(1 - result.t[1:], 0), atol=1e-4)
+
+
+def test_a_stiff_rod_of_thousands_of_states():
+    size = 3000
+    shape = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
+
+    class Rod(blocks.Dynamic):
+        inputs = ()
+
+        def derivative(self, t, x):
+            padded = np.concatenate([[0.0], x, [0.0]])
+            return (padded[2:] - 2 * x + padded[:-2]) * (size / np.pi) ** 2
+
+    d = diagrams.Diagram()
+    d.add("rod", Rod(shape))
+    decay = (2 * size / np.pi * np.sin(np.pi / (2 * size + 2))) ** 2
+    assert_allclose(diagrams.simulate(d, 1, dt=1)["rod"][-1], np.exp(-decay) * shape, atol=1e-8)
 
 
 def test_many_ticks_against_a_continuous_plant():
