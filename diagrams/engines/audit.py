@@ -57,7 +57,8 @@ def first_mismatch(pair: Comparison) -> tuple[Block, str] | None:
     nearby[0] = 0.0123
     with pair.watching():
         found = (
-            pair.difference(pair.users + pair.others, [pair.start, nearby], _Judge.VALUES)
+            pair.difference(pair.users + pair.others, [nearby], _Judge.VALUES)
+            or pair.difference(pair.users, [pair.start], _Judge.VALUES)
             or pair.difference(pair.users, _scattered(pair.start, random, _FAR_POINTS), _Judge.FINITE_VALUES)
             or pair.difference(pair.handling, _scattered(pair.start, random, 10 * _FAR_POINTS), _Judge.VALUES)
         )

@@ -15,6 +15,7 @@ from bdsim.exceptions import BlockRuntimeError
 
 from ...blocks.core.arguments import Array
 from ...blocks.core.base import Dynamic, describe
+from ...blocks.core.limits import check_state_count
 from ...blocks.tracing.functions import flatten
 from ...blocks.tracing.hidden_state import is_library, runs_user_code
 from ...blocks.tracing.inspection import methods, private
@@ -35,6 +36,7 @@ class Started(Opened):
 
     def __init__(self, diagram: bdsim.BlockDiagram) -> None:
         super().__init__(diagram)
+        check_state_count(self.blocks.values())
         self.diagram = self._flat_diagram()
         self.continuous = [block for block in self.blocks.values() if block.nstates]
         self.sampled = [block for clock in self.diagram.clocklist for block in clock.blocklist]

@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 from bdseek import blocks, diagrams
 from bdseek.diagrams.engines.compiled import native, stepper, vectorising
+from bdseek.diagrams.engines.recording import Recording
 from support import paper_gradient, paper_newton
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -175,6 +176,21 @@ def test_a_run_does_not_wait_for_the_compiler(endless_compiler):
     assert not has_ended(process)
     native.stop_compilers()
     assert soon(lambda: has_ended(process))
+
+
+@needs_linux
+def test_ctrl_c_ends_the_compiler_of_a_run(endless_compiler, monkeypatch):
+    accept = Recording.accept
+
+    def interrupted(recording, count, t):
+        if native.unfinished_builds() and endless_compiler():
+            raise KeyboardInterrupt
+        accept(recording, count, t)
+
+    monkeypatch.setattr(Recording, "accept", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        diagrams.simulate(paper_newton(), 600)
+    assert soon(lambda: has_ended(endless_compiler()))
 
 
 @needs_linux
