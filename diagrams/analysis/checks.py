@@ -21,9 +21,10 @@ from .closed_forms import Quadratic, averaged_rates, stated_quadratic
 from .extremum import SteadyCost
 from .findings import Finding, Findings
 from .forward_path import ForwardPath, find_washouts
-from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops, may_seek
+from .loops import Loop
 from .periodic.floquet import RunawayError
 from .rates import Predictor, finite_loop
+from .recognition import WHAT_A_LOOP_NEEDS, find_loops, may_seek
 
 _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 

@@ -22,7 +22,8 @@ from . import plant_checks
 from .closed_forms import stated_quadratic
 from .extremum import SteadyCost
 from .forward_path import ForwardPath
-from .loops import Loop, find_loops
+from .loops import Loop
+from .recognition import find_loops
 
 # Beyond these the search for the extremum would delay the run, so the run is judged instead.
 _MOST_EVALUATIONS, _MOST_PARAMETERS, _MOST_STATES = 3000, 12, 20

@@ -24,10 +24,11 @@ from ..wiring.model import Model
 from .extremum import SteadyCost, derivatives
 from .findings import listed
 from .forward_path import ForwardPath
-from .loops import WHAT_A_LOOP_NEEDS, Loop, find_loops
+from .loops import Loop
 from .periodic.common_period import make_periodic
 from .periodic.floquet import Orbit, UnsettledError, theta_gain
 from .periodic.period_map import PeriodMap
+from .recognition import WHAT_A_LOOP_NEEDS, find_loops
 from .tone_checks import narrow_delays
 
 _FINENESS_FOR_EDGES = 8
