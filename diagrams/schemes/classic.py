@@ -51,12 +51,16 @@ def classic(
 ) -> Diagram:
     """Wire θ = θ̂ + a sin(Ωt + phase),  θ̂' = ∓K Ĝ,  Ĝᵢ = (2/aᵢ) sin(ωᵢt + phaseᵢ) J_h. On average θ̃' = ∓K H θ̃.
 
-    It does not bound θ̇, and its speed follows the curvature.
+    θ̂ is the estimate, θ̃ its error, J_h the cost after the washout and H the Hessian. It does not bound θ̇, and its speed
+    follows the curvature.
 
     plant      a block, a function θ → J, or None for a diagram meant for `Controller`
+    theta0     the start of θ̂; a mapping or a Series also names the parameters
+    goal       "min" or "max", for the upper or the lower sign
     omega      probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     amplitude  a, or a block that varies it: `DecayingAmplitude`, `AdaptiveAmplitude`
     gain       the diagonal of K
+    phase      of each probe at t = 0, in radians
     washout    cutoff in rad/s of the high-pass filter on J, by default min(omega) / 20, or None
     lowpass    cutoff in rad/s of a low-pass filter on Ĝ, "period" for its mean over one common period, or None
     demodulation_amplitude, demodulation_phase   take the place of 2/a and of `phase` in Ĝ

@@ -35,9 +35,12 @@ def full_newton(
 ) -> Diagram:
     """Wire θ̇ = B cos Ωt − ρ Γ ĝ, which probes along a square root B of Γ and takes the whole Newton step.
 
-    Once Γ has found the inverse Hessian, every component of the error decays as exp(−rate × t).
+    ĝ estimates the gradient, and Γ the inverse Hessian. Once Γ has found it, every component of the error decays as
+    exp(−rate × t).
 
     plant     a block, a function θ → J, or None for a diagram meant for `Controller`
+    theta0    the start of θ; a mapping or a Series also names the parameters
+    goal      "min" or "max"
     max_rate  the bound on |θ̇ᵢ|, which always holds. It also tells the scheme the units of each parameter
     rate      the rate of convergence ρ, per second
     ripple    the largest amplitude of the probe in θᵢ. Use as much as you can accept if J is noisy

@@ -49,6 +49,10 @@ def gradient(
     It is simple and hard to upset, but its speed follows the curvature, so it is slow on narrow valleys.
 
     plant    a block, a function θ → J, or None for a diagram meant for `Controller`
+    theta0   the start of θ; a mapping or a Series also names the parameters. θ̃ is θ less the optimum, H the Hessian
+    alpha    α, the strength of each probe: |θ̇ᵢ| ≤ √(αᵢωᵢ), and θᵢ ripples by √(αᵢ/ωᵢ)
+    mu       μ, the gain of each parameter
+    goal     "min" or "max", for the upper or the lower sign
     omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     washout  cutoff in rad/s of a high-pass filter on J; None is the scheme as published
     bounds   (low, high), which θ never leaves, probe included. Adds the signal "bound_active"

@@ -41,6 +41,10 @@ def newton(
     Γμ only scales each axis, so strongly coupled maps can make it unstable; `full_newton` has no such limit.
 
     plant    a block, a function θ → J, or None for a diagram meant for `Controller`
+    theta0   the start of θ; a mapping or a Series also names the parameters
+    alpha    α, the strength of each probe. K₁ = diag √(αᵢωᵢ) bounds θ̇, and θᵢ ripples by √(αᵢ/ωᵢ)
+    mu       μ, the gain of each parameter. J_h is the cost after the washout
+    goal     "min" or "max"
     omega    probing frequencies in rad/s; planned if left out, to suit the sample time `dt` if that is given
     gamma0   Γ(0), a scalar or a matrix in the units of H⁻¹: positive for goal="min", negative for "max"
     omega_r  bandwidth of the Riccati filter in rad/s

@@ -40,6 +40,7 @@ def scheduled_newton(
     gain            the rate of convergence, per second; about omega / 100
     min_amplitude   a at the end, by default a sixteenth of the start
     amplitude_rate  how fast a follows the size of the step, per second, by default gain / 2
+    reach           the longest Newton step that is trusted, in amplitudes
 
     The other arguments are those of `classic`. Signals: theta, theta_hat, theta_rate, J, amplitude, hessian.
     """
