@@ -100,7 +100,8 @@ class Predictor:
         except NotNumericError as error:
             raise ValueError(f"{error}; put only numbers on the wires") from error
         self._is_smooth = not any(
-            switch.kind == "integer" for switch in self.trace.switches(list(self.trace.updates.values()))
+            switch.kind in ("integer", "stairs")
+            for switch in self.trace.switches(list(self.trace.updates.values()))
         )
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
         self._advance = self._period_map(self.trace, self._start, 1)
