@@ -44,7 +44,7 @@ def lower(
         casadi.SX.sym(letter, len(places))
         for letter, places in (("v", program.variables), ("p", program.constants))
     )
-    known = {}
+    known: dict[int, Any] = {}
     for places, column in (
         (program.variables, variables),
         (program.constants, constants),

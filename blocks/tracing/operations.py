@@ -125,7 +125,7 @@ class Tables:
 
         distinct, counts = np.unique(knots[np.isfinite(knots)], return_counts=True)
         if len(knots) <= SHORT_TABLE or len(distinct) < 2:
-            ends, distinct, total = knots, (), casadi.MX.zeros(x.shape)
+            ends, total = knots, casadi.MX.zeros(x.shape)
         else:
             ends = knots[np.isinf(knots)]
             place = self._interpolant([distinct], np.arange(len(distinct), dtype=float), "binary")

@@ -218,7 +218,7 @@ def _of_one_kind(result: Any, kind: int) -> Any:
     """Convert the numbers among an array's symbols, such as the integer zeros with which NumPy pads."""
     array, number = np.asarray(result), (bool, int, float)[kind]
     if not set(map(type, array.flat)) <= {Symbol, number} and array.flags.writeable:
-        array.flat = [item if type(item) is Symbol else number(item) for item in array.flat]
+        array.flat[:] = [item if type(item) is Symbol else number(item) for item in array.flat]
     return result
 
 

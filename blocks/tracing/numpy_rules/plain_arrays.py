@@ -33,7 +33,7 @@ def seeing_plain_arrays(owner: Any = None) -> Iterator[None]:
     """Put lenses in what `owner` holds and in the globals of each user's function that the body calls, for a time."""
     lenses, seen, previous = _Lenses(), set[types.CodeType](), sys.gettrace()
 
-    def on_call(frame: types.FrameType, event: str, details: Any) -> Any:
+    def on_call(frame: types.FrameType, event: Any, details: Any) -> Any:
         code, names = frame.f_code, frame.f_globals
         if code not in seen:
             seen.add(code)
@@ -62,7 +62,7 @@ class _Lenses(contextlib.ExitStack):
         thing = read()
         if (lens := _lens(thing)) is not thing:
             write(lens)
-            self.callback(lambda: read() is lens and write(thing))
+            self.callback(lambda: write(thing) if read() is lens else None)
         elif depth:
             self._enter(thing, depth - 1)
 

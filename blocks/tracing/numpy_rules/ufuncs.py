@@ -224,12 +224,12 @@ def _result_kind(tape: Tape, ufunc: Any, dtypes: list[Any], inputs: tuple[Any, .
 
 
 def _reduce(ufunc: Any, rule: Rule, x: Values, kind: int, options: dict[str, Any]) -> Values:
-    axis, initial = options.get("axis", 0), options.get("initial", np._NoValue)  # type: ignore[attr-defined]
+    axis, initial = options.get("axis", 0), options.get("initial", np._NoValue)
     every = range(len(x.shape))
     axes = normalize_axis_tuple(every if axis is None or not x.shape else axis, len(x.shape))
     kept = [size for i, size in enumerate(x.shape) if i not in axes]
     rows = x.moved(np.transpose, [*(i for i in every if i not in axes), *sorted(axes)]).reshape(*kept, -1)
-    if initial is not None and initial is not np._NoValue:  # type: ignore[attr-defined]
+    if initial is not None and initial is not np._NoValue:
         assert isinstance(x.record, Tape)
         rows = join([x.record.values(initial).moved(np.broadcast_to, (*kept, 1)), rows], -1)
     if kind == BOOL and rows.shape[-1] == 1:
