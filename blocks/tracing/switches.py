@@ -184,7 +184,7 @@ class _Search:
             return None
         return self._slopes.get(value.index) if self._moves[value.index] else 0.0
 
-    def _slope_of(self, operation: str, a: Symbol, b: Symbol) -> Any:
+    def _slope_of(self, operation: str, a: Any, b: Any) -> Any:
         da, db = self._slope(a), self._slope(b)
         if da is None or db is None:
             return None

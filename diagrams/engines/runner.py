@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ...blocks.signals.dead_time import DeadTime
@@ -66,8 +66,11 @@ class Runner:
         parts = self._loop and self._loop.watch, self._past, self._unseen, self._callbacks
         return [*self._remarks, *(remark for part in parts for remark in getattr(part, "remarks", ()))]
 
-    def run(self) -> None:
-        """Fill the recording. A block that fails raises `FaultError`, and a false trace `DistrustedError`."""
+    def run(self) -> Iterator[str]:
+        """Fill the recording, and yield the remarks on the way, since a run that chatters may take long.
+
+        A block that fails raises `FaultError`, and a false trace `DistrustedError`.
+        """
         run, duration = self._run, self._run.schedule.duration
         self._start_loop()
         try:
@@ -82,6 +85,7 @@ class Runner:
                     self._start_loop(is_stiff=True)
                 else:
                     run.coarse_step = 0.0
+                yield from self.remarks
         except FaultError:
             self._audit()
             raise

@@ -144,7 +144,8 @@ def _attempt(
                 runner.complaint,
             )
             try:
-                runner.run()
+                for remark in runner.run():
+                    warn(remark)
             except KeyboardInterrupt:
                 native.stop_compilers()
                 if not recording.filled:

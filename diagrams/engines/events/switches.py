@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,9 @@ class Switches:
         levels = triggers.levels([trace.value(signal) for signal in triggers.signals])
         needed = [trace.rates, [level > 0 for level in levels], [trace.value(signal) for signal in inputs]]
         found = trace.switches(needed)
-        waits = [_wait(switch) for switch in found if switch.slope is not None]
+        waits = [
+            np.min(_wait(switch)) for switch in _merged([each for each in found if each.slope is not None])
+        ]
         guarded = [switch for switch in found if switch.slope is None]
         # Many soft switches of the state are a network or a field, and no pulse.
         is_soft = [switch.is_soft and not switch.time_only for switch in guarded]
@@ -118,6 +120,16 @@ def _walls(switches: list[Switch]) -> list[tuple[Any, ...]]:
             walls = zip((1.0, -1.0), _cell(switch, switch.guard), strict=True)
             rows += [(switch.guard, side, bound, switch.size, is_stairs) for side, bound in walls]
     return rows
+
+
+def _merged(switches: list[Switch]) -> Iterator[Switch]:
+    """Yield the switches of each kind as one, with arrays in it, so that a long timetable stays whole."""
+    yield from (switch for switch in switches if switch.kind == "knots")
+    for kind in ("zero", "integer", "stairs"):
+        if alike := [switch for switch in switches if switch.kind == kind]:
+            columns = zip(*((switch.guard, switch.size, switch.slope) for switch in alike), strict=True)
+            guards, sizes, slopes = (wrap(np.array(flatten(column))) for column in columns)
+            yield alike[0]._replace(guard=guards, size=sizes, slope=slopes)
 
 
 def _wait(switch: Switch) -> Any:

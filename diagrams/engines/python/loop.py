@@ -55,13 +55,14 @@ class PythonLoop:
         self.watch = Watch(progress.model, progress.schedule, _MOST_STEPS, _STIFF_IF_STEPS_LEFT)
 
     def run(self, until: float) -> None:
-        """Fill the recording, until a time or until a trigger fires. A block that fails raises `FaultError`."""
+        """Fill the recording, until a time, a trigger or a remark. A block that fails raises `FaultError`."""
         run, schedule = self._run, self._run.schedule
         self.watch.has_stiff_solver = self.is_stiff
         self.watch.has_guards = self.watch.has_guards or bool(self.lookout and self.lookout.has_guards)
         self._step = self._step or (approach.FIRST_STEP if self._is_guarded else 1e-3) * self._longest
         self._record(run.t, Line(run.t, run.x, np.zeros_like(run.x)))
-        while run.t < until and not run.fired:
+        remarks = len(self.watch.remarks)
+        while run.t < until and not run.fired and len(self.watch.remarks) == remarks:
             begin, stop = run.t, self._next_stop(until)
             # These keep each stage on its own side of a jump.
             self._earliest, self._latest = begin + self._margin, stop - self._margin
@@ -203,7 +204,8 @@ class PythonLoop:
 
         due = None
         if self._reactions:
-            due = self._reactions.first_due(lambda t: (self._inside(t), state_at(t)), solver.t)
+            within = self.unseen.times_before(solver.t).tolist() if self.unseen else []
+            due = self._reactions.first_due(lambda t: (self._inside(t), state_at(t)), [*within, solver.t])
         end = solver.t if due is None else due
         if self._past:
             self._past.record(run.t, end, functools.partial(self._delayed_at, solution))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,18 +39,18 @@ class Reactions:
         run.see(self._signs(t, run.x))
         return bool(run.fired)
 
-    def first_due(self, point_at: Callable[[float], tuple[float, Array]], end: float) -> float | None:
-        """Return the first time of a step at which something is due, by bisection. If none, move on to its end."""
+    def first_due(self, point_at: Callable[[float], tuple[float, Array]], times: list[float]) -> float | None:
+        """Look at these times of a step, and return when something first falls due. If nothing does, move on."""
         run = self._progress
-        is_due, signs, detected = self._look(*point_at(end))
-        if not is_due:
+        for low, high in itertools.pairwise([run.t, *times]):
+            is_due, signs, detected = self._look(*point_at(high))
+            if is_due:
+                while high - low > run.schedule.resolution and not run.coarse_step:
+                    middle = (low + high) / 2
+                    low, high = (low, middle) if self._look(*point_at(middle))[0] else (middle, high)
+                return high
             run.signs, self._detected = signs, detected
-            return None
-        low, high = end if run.coarse_step else run.t, end
-        while high - low > run.schedule.resolution:
-            middle = (low + high) / 2
-            low, high = (low, middle) if self._look(*point_at(middle))[0] else (middle, high)
-        return high
+        return None
 
     def _look(self, t: float, x: Array) -> tuple[bool, Array, Array]:
         signs, detected = self._signs(t, x), self._detect(t, x)

@@ -33,6 +33,13 @@ class Unseen:
         self.longest = np.inf
         self.remarks: list[str] = []
 
+    def times_before(self, end: float) -> Array:
+        """Return the times to check in the step that ends here."""
+        begin, margin = self._progress.t, 2 * self._progress.schedule.resolution
+        if end - begin < max(self._shortest_checked, 1e4 * margin):
+            return np.zeros(0)
+        return self._times[self._times.searchsorted(begin + margin) : self._times.searchsorted(end - margin)]
+
     def first_in(
         self,
         rate: Callable[[float, Array], Array],
@@ -45,11 +52,8 @@ class Unseen:
 
         `allowed` is the error allowed in the step, and `spread` the range of the rates that it has seen.
         """
-        run = self._progress
+        run, times = self._progress, self.times_before(end)
         begin, h, margin = run.t, end - run.t, 2 * run.schedule.resolution
-        times = self._times[self._times.searchsorted(begin + margin) : self._times.searchsorted(end - margin)]
-        if h < max(self._shortest_checked, 1e4 * margin):
-            return None
 
         def defects(times: Array) -> Iterator[Array]:
             around = times - 1e-3 * h, times + 1e-3 * h, times

@@ -1,5 +1,8 @@
 """EVENT and STOP blocks, against closed forms."""
 
+import math
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -81,6 +84,16 @@ def test_a_brief_crossing_in_a_long_run_fires(engine):
     d.chain("x", "near", d.EVENT("^", lambda block, states: seen.append(states["x"][0])))
     diagrams.simulate(d, 1000, dt=100, engine=engine)
     assert_allclose(seen, [369.99], atol=1e-8)
+
+
+def test_an_untraceable_signal_fires_several_times_within_a_step(engine):
+    d, seen = ramp(), []
+    d.FUNCTION(lambda x: math.sin(2 * math.pi * x) - 0.9 if 60 < x < 64 else -1.0, name="wave")
+    d.chain("x", "wave", d.EVENT("^", lambda block, states: seen.append(states["x"][0])))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot be traced")
+        diagrams.simulate(d, 100, dt=0.1, engine="auto" if engine == "compiled" else engine)
+    assert_allclose(seen, np.arange(60, 64) + np.arcsin(0.9) / (2 * np.pi))
 
 
 def test_a_tick_fires_an_event_that_resets_a_clocked_state(engine):

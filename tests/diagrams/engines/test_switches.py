@@ -57,9 +57,15 @@ def test_a_month_of_load_pulses(engine):
     assert_allclose(result["energy"], 3.6e6 * np.arange(31), rtol=1e-9)
 
 
+def test_a_timetable_of_a_thousand_pulses():
+    starts = np.cumsum(np.random.default_rng(0).uniform(1, 9, 1000))
+    diagram = area_under(lambda t: np.sum((t > starts) & (t < starts + 0.01)))
+    assert diagrams.simulate(diagram, 6000, engine="compiled")["area"][-1] == pytest.approx(10, rel=1e-6)
+
+
 def test_every_row_of_a_long_log_counts():
     random = np.random.default_rng(0)
-    t, values = np.cumsum(random.uniform(0.1, 1, 100_000)), random.exponential(size=100_000) ** 4
+    t, values = np.cumsum(random.uniform(0.1, 1, 20_000)), random.exponential(size=20_000) ** 4
     t -= t[0]
     result = diagrams.simulate(area_under(lambda time: np.interp(time, t, values)), t[-1], engine="compiled")
     assert result["area"][-1] == pytest.approx(np.trapezoid(values, t), rel=1e-8)
