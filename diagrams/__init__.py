@@ -13,7 +13,7 @@ from .export.fmu_export import export_fmu
 from .probing.frequencies import plan_frequencies
 from .realtime.controller import Controller
 from .realtime.in_loop import sampled
-from .realtime.optimize import minimize
+from .realtime.optimize import adaptive_generator, minimize
 from .results.measures import final_error, ripple, settling_time
 from .results.plots import plot
 from .results.result import Result
@@ -43,6 +43,7 @@ __all__ = [
     "Result",
     "SimulationError",
     "SweepTable",
+    "adaptive_generator",
     "adaptive_newton",
     "check",
     "classic",
