@@ -14,12 +14,15 @@ from ...blocks.core.arguments import Array, show
 from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM
 from ..wiring.files import replacing
 from ..wiring.start import numeric_shape
-from .law import Law, State
+from .law import Law
+from .retuning import Past, carried
+from .state import State
 
 FORMAT = "bdseek-checkpoint"
 VERSION = 1
 MAX_BYTES = 128 * 2**20
 _TRIAL_STEPS = 12
+_REBUILD = "build the controller as it was built when the checkpoint was saved"
 _NOT_SETTINGS = {"nin", "nout", "state_shape", "input_shapes", "output_shapes", "built_with", "error_floor"}
 _NOT_SETTINGS |= {"parameter_names"}
 _REQUIRED = (
@@ -40,6 +43,7 @@ def save(law: Law, state: Array, readings: int, path: str | os.PathLike[str]) ->
         "version": VERSION,
         "dt": law.dt,
         "parameter_names": law.sampled.model.parameter_names,
+        "goal": law.goal,
         "readings": readings,
         "controller": {name: np.asarray(getattr(now, name)).tolist() for name in State._fields[:-1]},
         "states": {block.name: values.tolist() for block, values in states.items()},
@@ -51,52 +55,68 @@ def save(law: Law, state: Array, readings: int, path: str | os.PathLike[str]) ->
         file.write("{\n" + ",\n".join(f' "{key}": {_readable(value)}' for key, value in entries) + "\n}\n")
 
 
-def load(law: Law, path: str | os.PathLike[str]) -> tuple[Array, int]:
-    """Return the state in a checkpoint of this law's diagram, and its count of readings."""
+def load(law: Law, path: str | os.PathLike[str], *, retune: bool) -> tuple[Array, int]:
+    """Return the state in a checkpoint, and its count of readings. Only `retune` takes one of other settings."""
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     try:
-        if len(data) > MAX_BYTES:
-            raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
-        content = json.loads(data, parse_int=float)
-        if content["format"] != FORMAT:
-            raise ValueError("it is another kind of file")
-        is_current = content["version"] == VERSION
-        if is_current and content.pop("sha256") != _digest(content):
-            raise ValueError("its checksum does not match")
-        problem = _difference(law, content) if is_current else _other_version(content["version"])
+        content = _content(data)
+        problem = _other_search(law, content)
         if problem is None:
-            state = _state(law, content)
-            now = law.parts(state)
-            return state, int(content.get("readings", now.steps + now.missing + now.outliers))
+            past, difference = _past(law, content), _other_diagram(law, content)
+            now = past.state
+            readings = int(content.get("readings", now.steps + now.missing + now.outliers))
+            if difference is None:
+                return _state(law, past), readings
+            if not retune:
+                problem = (
+                    f"{difference}; {_REBUILD}, or `retune` to these settings with restore(path, retune=True)"
+                )
     except (ValueError, KeyError, OverflowError, TypeError, RecursionError) as error:
         problem = (
             f"it is damaged or no checkpoint ({error}); restore an intact copy that Controller.save wrote"
         )
-    raise ValueError(f"cannot restore {path}: {problem}. The controller is unchanged")
+    if problem is not None:
+        raise ValueError(f"cannot restore {path}: {problem}. The controller is unchanged")
+    return carried(past, law), readings
 
 
-def _other_version(version: float) -> str:
-    return f"it has format version {version:g}, and this bdseek reads {VERSION}; upgrade bdseek"
+def _content(data: bytes) -> dict[str, Any]:
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    content = json.loads(data, parse_int=float)
+    if content["format"] != FORMAT:
+        raise ValueError("it is another kind of file")
+    if content["version"] == VERSION and content.pop("sha256") != _digest(content):
+        raise ValueError("its checksum does not match")
+    return content
 
 
-def _state(law: Law, content: dict[str, Any]) -> Array:
-    saved = content["controller"]
+def _past(law: Law, content: dict[str, Any]) -> Past:
+    saved, diagram = content["controller"], content["diagram"]
     fields = {name: saved[name] for name in _REQUIRED}
     if "stride" not in saved:  # the first release kept no way back from a bad place
-        estimate = saved["estimate"]
-        fields |= {
-            "aim": saved["theta"],
-            "good": estimate,
-            "haven": estimate,
-            "stride": law.pace,
-            "margins": [],
-        }
+        places = {"aim": saved["theta"], "good": saved["estimate"], "haven": saved["estimate"]}
+        fields |= places | {"stride": law.pace, "margins": []}
     fields = State()._asdict() | fields | saved
-    parts = [fields[name] for name in State._fields[:-1]]
-    parts += [content["states"][block.name] for block in law.sampled.blocks]
-    state = np.hstack(parts).astype(float)
-    if state.shape != law.start.shape or not np.isfinite(state).all():
+    blocks = {
+        (name, diagram[name]["type"]): np.array(x, dtype=float) for name, x in content["states"].items()
+    }
+    flat = np.hstack([fields[name] for name in State._fields[:-1]]).astype(float)
+    if not np.isfinite(np.hstack([flat, *blocks.values()])).all():
+        raise ValueError("its state is incomplete")
+    return Past(
+        State.of(flat, len(fields["theta"]), len(fields["margins"])),
+        blocks,
+        tuple(content.get("parameter_names", ())),
+        float(content.get("goal", 0.0)),
+    )
+
+
+def _state(law: Law, past: Past) -> Array:
+    x = [past.blocks[block.name, type(block).__name__] for block in law.sampled.blocks]
+    state = np.hstack([past.state.flat(), *x])
+    if state.shape != law.start.shape:
         raise ValueError("its state is incomplete")
     return state
 
@@ -128,19 +148,28 @@ def _trial(law: Law) -> Array:
     return law.rehearse(2 + math.sin(step) for step in range(_TRIAL_STEPS)).theta
 
 
-def _difference(law: Law, content: dict[str, Any]) -> str | None:
-    """Say how the checkpoint's diagram differs from the law's. Numbers may differ by another machine's rounding."""
-    remedy = "; build the controller as it was built when the checkpoint was saved"
+def _other_search(law: Law, content: dict[str, Any]) -> str | None:
+    """Say why not even new settings could go on from the checkpoint."""
+    if content["version"] != VERSION:
+        return (
+            f"it has format version {content['version']:g}, and this bdseek reads {VERSION}; upgrade bdseek"
+        )
     if content["dt"] != law.dt:
-        return f"it was saved with dt={content['dt']!r}, not dt={law.dt!r}{remedy}"
-    names, saved_names = list(law.sampled.model.parameter_names), content.get("parameter_names")
-    if names and saved_names and names != saved_names:
-        return f"it is from a different diagram, with the parameters {show(saved_names)}, not {show(names)}{remedy}"
-    remedy += ", restore it, and then `retune` it to new settings"
+        return f"it was saved with dt={content['dt']!r}, not dt={law.dt!r}; {_REBUILD}"
+    if (n := len(content["controller"]["theta"])) != law.n:
+        return f"it is from a different diagram, with {n} parameters, not {law.n}; {_REBUILD}"
+    ours, theirs = list(law.sampled.model.parameter_names), content.get("parameter_names")
+    if ours and theirs and ours != theirs:
+        return f"it is from a different diagram, with the parameters {show(theirs)}, not {show(ours)}; {_REBUILD}"
+    return None
+
+
+def _other_diagram(law: Law, content: dict[str, Any]) -> str | None:
+    """Say how the checkpoint's diagram differs from the law's. Numbers may differ by another machine's rounding."""
     ours, theirs = _describe(law), content["diagram"]
     for name in sorted({*ours, *theirs}):
         if name not in ours or name not in theirs:
-            return f"it is from a different diagram, {'with' if name in theirs else 'without'} block {name!r}{remedy}"
+            return f"it is from a different diagram, {'with' if name in theirs else 'without'} block {name!r}"
         here, there = ours[name], theirs[name]
         pairs = [(key, here[key], there[key]) for key in ("type", "inputs")]
         # Only those in both, so that a later release may give a block more settings.
@@ -149,10 +178,10 @@ def _difference(law: Law, content: dict[str, Any]) -> str | None:
             if value != saved and (key in ("type", "inputs") or not _is_close(value, saved)):
                 return (
                     f"it is from a different diagram: block {name!r} had {key}={show(saved)}, "
-                    f"and has {show(value)}{remedy}"
+                    f"and has {show(value)}"
                 )
     if not _is_close(_trial(law), content["trial"]):
-        return f"it is from a different diagram, which starts elsewhere or responds differently{remedy}"
+        return "it is from a different diagram, which starts elsewhere or responds differently"
     return None
 
 

@@ -23,7 +23,7 @@ from .inputs import as_cost, as_margins
 from .law import OUTLIER_FACTOR, Law
 from .live.loop import LiveLoop
 from .native_step import STEPS_BETWEEN_LOOKS
-from .retuning import carried
+from .retuning import Past, carried
 from .state import SCALARS, State
 
 _LONGEST_HISTORY = 10**7
@@ -109,7 +109,7 @@ class Controller:
         limit. If the diagram is refused, nothing changes.
         """
         law = Law(diagram, self.dt, self._law.outlier_factor)
-        state = carried(self._law, self._state, law)
+        state = carried(Past.of(self._law, self._state), law)
         self._adopt(law)
         self._state[:] = state
 
@@ -227,10 +227,21 @@ class Controller:
         """Write a checkpoint. An older file is replaced only once the new one is complete."""
         checkpoint.save(self._law, self._state, self._readings, path)
 
-    def restore(self, path: str | os.PathLike[str]) -> None:
-        """Continue bit for bit from a checkpoint of the same diagram. If it is refused, nothing changes."""
-        self._state[:], self._readings = checkpoint.load(self._law, path)
+    def restore(self, path: str | os.PathLike[str], *, retune: bool = False) -> None:
+        """Continue bit for bit from a checkpoint of the same diagram. If it is refused, nothing changes.
+
+        With `retune`, one that was saved with other gains, bounds or rates is taken too, as `retune` would take it.
+        """
+        self._state[:], self._readings = checkpoint.load(self._law, path, retune=retune)
         self._recent.clear()
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._law, self._state.copy(), self._recent.copy(), self._readings, self._overruns
+
+    def __setstate__(self, saved: tuple[Any, ...]) -> None:
+        law, state, self._recent, self._readings, self._overruns = saved
+        self._adopt(law)
+        self._state[:] = state
 
     def __repr__(self) -> str:
         return summary.as_text(self)

@@ -28,6 +28,7 @@ _LARGEST = 1e300
 _WINDOW_PERIODS = 4
 _MEMORY_WITHOUT_TONES = 50
 _MOST_PACING_STEPS = 2000
+_SHORT_OF_LIMIT = 0.999  # so that rounding takes no step over it
 
 
 class Runner(NamedTuple):
@@ -118,8 +119,19 @@ class Law:
         return self.parts(runner.variables[:size].copy())
 
     @functools.cached_property
+    def goal(self) -> float:
+        """+1 for a search for a minimum, −1 for a maximum, and 0 if the diagram does not say."""
+        if self.hessian_signal == "gamma":
+            return float(np.sign(np.ravel(self.signal("gamma", self.start))[0]))
+        signs = (getattr(block, "sign", None) for block in self.sampled.model.order)
+        return next((sign for sign in signs if isinstance(sign, float)), 0.0)
+
+    @functools.cached_property
     def pace(self) -> Array:
-        """The largest step of each parameter while the diagram only probes. It is within the rate limit."""
+        """A step within the rate limit: that of the block that gives θ, or else the largest that the probe makes."""
+        speed = getattr(self.sampled.model.results[0][0], "max_rate", None)
+        if np.shape(speed) == (self.n,):
+            return _SHORT_OF_LIMIT * self.dt * np.asarray(speed)
         return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride
 
     def stride_for(self, way: Array, seen: Any = 0.0) -> Array:

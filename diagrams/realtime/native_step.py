@@ -18,8 +18,9 @@ from ..engines.compiled.native import Build, compiler
 STEPS_BETWEEN_LOOKS = 128
 # A loop that mostly waits for its plant gains nothing.
 _BUSY_SHARE = 0.1
-# Seconds of stepping before the C is written: at least, and for each statement, which is about what writing it takes.
-_LEAST_SECONDS, _SECONDS_PER_STATEMENT = 0.03, 5e-6
+# Seconds of stepping before the C is written: at least, and for each statement. That is a few times what writing it
+# takes, so that a short search starts no compiler.
+_LEAST_SECONDS, _SECONDS_PER_STATEMENT = 0.1, 2e-5
 _MOST_STATEMENTS = 100_000
 
 _builds: weakref.WeakKeyDictionary[Structure, Build] = weakref.WeakKeyDictionary()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,28 @@ _AFRESH = "build a new Controller for it, with theta0=controller.theta. This one
 _MEAN_SHARE = 3 / 8  # of the window under which the law averages θ
 
 
-def carried(old: Law, state: Array, new: Law) -> Array:
+class Past(NamedTuple):
+    """What a search hands on, from a running controller or from a checkpoint."""
+
+    state: State
+    blocks: dict[tuple[str, str], Array]  # each state, by the block's name and kind
+    names: tuple[str, ...]  # of the parameters
+    goal: float
+    window: int | None = None  # over which θ was being averaged
+
+    @classmethod
+    def of(cls, law: Law, state: Array) -> Past:
+        """Return what this state of a law hands on."""
+        now = law.parts(state)
+        blocks = {(block.name, type(block).__name__): x for block, x in law.sampled.states(now.x).items()}
+        return cls(now, blocks, law.sampled.model.parameter_names, law.goal, law.window)
+
+
+def carried(past: Past, new: Law) -> Array:
     """Return the state in which the new law goes on. θ stays, and walks to where the new diagram wants it."""
-    if problem := _obstacle(old, new):
+    if problem := _obstacle(past, new):
         raise ValueError(f"cannot retune: the new diagram {problem}; {_AFRESH}")
-    now = old.parts(state)
-    now = _within_bounds(now._replace(x=_states(old, now, new)), new)
+    now = _within_bounds(past.state._replace(x=_states(past, new)), new)
     t, x = now.steps * new.dt, now.x
     aim, estimate, _ = new.sampled.outputs(t, x, now.cost, now.margins)
     if not np.isfinite([aim, estimate]).all():
@@ -30,7 +46,7 @@ def carried(old: Law, state: Array, new: Law) -> Array:
     then = then._replace(stride=new.stride_for(aim - now.theta))
     if new.sampled.has_estimate:
         then = then._replace(estimate=estimate)
-    elif new.window != old.window:  # as if θ had been at the estimate for the window so far
+    elif new.window != past.window:  # as if θ had been at the estimate for the window so far
         weight = _MEAN_SHARE * (now.steps % new.window)
         then = then._replace(weight=weight, weighted_theta=weight * now.estimate)
     return then.flat()
@@ -54,46 +70,32 @@ def _within_bounds(now: State, law: Law) -> State:
     )
 
 
-def _obstacle(old: Law, new: Law) -> str | None:
-    before, after = old.sampled.model, new.sampled.model
-    if (old.n, old.margins) != (new.n, new.margins):
-        return f"has {new.n} parameters and {new.margins} margins, not {old.n} and {old.margins}"
-    if after.parameter_names and before.parameter_names not in ((), after.parameter_names):
-        return f"has the parameters {show(list(after.parameter_names))}, not {show(list(before.parameter_names))}"
+def _obstacle(past: Past, new: Law) -> str | None:
+    n, margins, names = len(past.state.theta), len(past.state.margins), new.sampled.model.parameter_names
+    if (n, margins) != (new.n, new.margins):
+        return f"has {new.n} parameters and {new.margins} margins, not {n} and {margins}"
+    if names and past.names not in ((), names):
+        return f"has the parameters {show(list(names))}, not {show(list(past.names))}"
     holds = new.sampled.states(new.sampled.holds_theta)
-    if not any(holds[block].any() for block in _heirs(old, new)):
+    if not any(holds[block].any() for block in _inherited(past, new)):
         return "is another scheme, in which no block of the same name and kind holds θ"
-    goals = _goal(old), _goal(new)
-    return "has the opposite goal" if goals[0] * goals[1] < 0 else None
+    return "has the opposite goal" if past.goal * new.goal < 0 else None
 
 
-def _goal(law: Law) -> float:
-    """Return +1 for a search for a minimum, −1 for a maximum, and 0 if the diagram does not say."""
-    if law.hessian_signal == "gamma":
-        return float(np.sign(np.ravel(law.signal("gamma", law.start))[0]))
-    signs = (getattr(block, "sign", None) for block in law.sampled.model.order)
-    return next((sign for sign in signs if isinstance(sign, float)), 0.0)
+def _inherited(past: Past, new: Law) -> dict[Any, Array]:
+    """Return, by new block, the state of the old one of the same name, kind and size."""
+    found = {block: past.blocks.get((block.name, type(block).__name__)) for block in new.sampled.blocks}
+    start = new.sampled.model.start
+    return {block: x for block, x in found.items() if x is not None and len(x) == len(start[block])}
 
 
-def _heirs(old: Law, new: Law) -> dict[Any, Any]:
-    """Return, by new block, the old one of the same name, kind and size of state."""
-    before = {block.name: block for block in old.sampled.blocks}
-    return {
-        block: before[block.name]
-        for block in new.sampled.blocks
-        if block.name in before
-        and type(before[block.name]).__name__ == type(block).__name__
-        and len(old.sampled.model.start[before[block.name]]) == len(new.sampled.model.start[block])
-    }
-
-
-def _states(old: Law, now: State, new: Law) -> Array:
+def _states(past: Past, new: Law) -> Array:
     """Return the blocks' states. One without a forerunner starts as at t = 0, from its present inputs."""
-    heirs, before, x = _heirs(old, new), old.sampled.states(now.x), new.sampled.start.copy()
+    inherited, now, x = _inherited(past, new), past.state, new.sampled.start.copy()
     after = new.sampled.states(x)
-    for block, forerunner in heirs.items():
-        after[block][:] = before[forerunner]
+    for block, state in inherited.items():
+        after[block][:] = state
     for block in new.sampled.model.order:
-        if block in after and block not in heirs:
+        if block in after and block not in inherited:
             after[block][:] = new.sampled.first_state(block, now.steps * new.dt, x, now.cost, now.margins)
     return x

@@ -12,7 +12,7 @@ import bdsim
 import numpy as np
 from scipy.linalg import expm
 
-from ...blocks.core.arguments import Array, show
+from ...blocks.core.arguments import Array, show, warn
 from ...blocks.core.base import Dynamic
 from ...blocks.core.sampled import Sampled
 from ...blocks.tracing.bdsim_rules import integrator_state
@@ -63,13 +63,21 @@ class SampledModel:
         if len(model.results) != 1:
             raise ValueError("a controller takes J and gives θ; give its OUTPORT one port")
         _check_tones(model, dt)
+        for block in adapter.walk(diagram):
+            if block.type == "event":
+                warn(
+                    f"block {block.name!r} calls its function only in `simulate`; a controller leaves it out"
+                )
         self.trace = trace = Trace(model, update="next_state")
         self.blocks = [*model.continuous, *model.sampled]
         # A measurement belongs to the time at which the probes had their values. Without probes θ is constant over
         # the step, and it belongs to the tick at the step's end, as in `simulate`.
         is_clocked = any(isinstance(block, Sampled) for block in model.sampled)
         self._lead = int(is_clocked and not len(model.tones))
-        self.guards_readings = any(getattr(block, "guards_readings", False) for block in model.order)
+        guards = [block for block in model.order if getattr(block, "guards_readings", False)]
+        self.guards_readings = bool(guards)
+        for block in guards:
+            _check_period(block, dt)
         self.start = model.start_vector(self.blocks)
         theta = flatten(trace.ports[model.results[0]])
         estimate = model.signals.get("theta_hat")
@@ -195,6 +203,16 @@ class SampledModel:
             integrator_state(block, trace.inputs_of(block), x + dt * update)
             if bdsim_events.has_modes(block)
             else x + dt * update
+        )
+
+
+def _check_period(guard: Any, dt: float) -> None:
+    """Make sure that the block which takes the measurements gets each of them."""
+    clock = adapter.clock_of(guard)
+    if clock and not math.isclose(clock.T, dt, rel_tol=1e-9):
+        raise ValueError(
+            f"dt={dt:g}, but the scheme was built to take a measurement every {clock.T:g} s; "
+            "give the scheme and its controller the same dt"
         )
 
 

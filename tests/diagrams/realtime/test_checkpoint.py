@@ -55,6 +55,59 @@ def test_a_version_1_checkpoint_restores(name, build):
     assert_allclose(controller.hessian, HESSIAN, atol=0.1)
 
 
+def classic(scheme=diagrams.classic, **settings):
+    return scheme(None, theta0=[2.5, 3], gain=0.01, **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "theta"),
+    [
+        ("gradient", paper_gradient, [2.505631513215077, 3.4266175759993023]),
+        ("newton", paper_newton, [2.0515834192427493, 3.9421665205454506]),
+        ("full-newton", full_newton, [2.0139506665506977, 3.9993680366734408]),
+        ("classic", lambda: classic(amplitude=0.05, bounds=(0, 5)), [2.489187503492489, 3.3691014231718674]),
+        (
+            "classic-newton",
+            lambda: classic(diagrams.classic_newton, amplitude=0.1, gamma0=0.1),
+            [2.5878121494392907, 3.0995605204390424],
+        ),
+    ],
+)
+def test_a_checkpoint_of_the_first_release_goes_on_as_it_did_there(name, build, theta):
+    controller = Controller(build(), 0.01)
+    controller.restore(SAMPLES / f"checkpoint-v1-{name}.json")
+    for step in range(300):
+        controller.step(paper_cost(controller.theta - 1e-4 * step))
+    assert_allclose(controller.theta, theta, rtol=1e-12)
+
+
+def test_a_checkpoint_that_was_saved_during_a_retreat_restores():
+    controller = Controller(paper_gradient(paper_cost, theta0={"fan": 2.5, "flow": 3}), 0.01)
+    path = SAMPLES / "checkpoint-v1-retreat.json"
+    controller.restore(path)
+    saved = json.loads(path.read_text())["controller"]
+    assert (controller.readings, controller.steps, controller.missing) == (215, 200, 15)
+    assert list(controller.theta) != saved["aim"]
+    assert saved["aim"] in run(controller, 30).tolist()
+
+
+def test_a_checkpoint_of_the_first_release_takes_new_gains():
+    path, settings = (
+        SAMPLES / "checkpoint-v1-full-newton.json",
+        {"theta0": [1, 1], "max_rate": 1, "rate": 0.02},
+    )
+    controller = Controller(diagrams.full_newton(None, **settings), 0.01)
+    controller.restore(path, retune=True)
+    assert list(controller.theta) == json.loads(path.read_text())["controller"]["theta"]
+    assert_allclose(controller.hessian, HESSIAN, atol=0.1)
+    assert np.abs(run(controller, 2000) - OPTIMUM).max() < 0.15
+
+
+def test_a_checkpoint_is_not_retuned_to_the_opposite_goal(saved):
+    with pytest.raises(ValueError, match="opposite goal"):
+        Controller(paper_newton(gamma0=-0.1, goal="max"), 0.01).restore(saved, retune=True)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_an_editor_may_reformat_it(saved, encoding):
     text = json.dumps(json.loads(saved.read_text()), indent=4, sort_keys=True).replace(".0,", ",")

@@ -199,6 +199,30 @@ def test_it_parks_at_the_end_if_asked(machine):
     machine.assert_no_jump()
 
 
+def test_an_adaptive_search_with_margins_parks_and_goes_on_from_its_log(machine, tmp_path):
+    def seeker():
+        return Controller(
+            diagrams.adaptive_newton(None, theta0=[2.5, 3], max_rate=SPEED, dt=DT, margins=1), DT
+        )
+
+    def measure():
+        return machine.measure(), [3.5 - machine.applied[-1][1]]
+
+    files = {"log": tmp_path / "log.csv", "checkpoint": tmp_path / "state.json"}
+    first = seeker()
+    first.run(measure, machine.apply, steps=10, **files)
+    early = files["checkpoint"].read_bytes()
+    first.run(measure, machine.apply, steps=20, **files)
+    files["checkpoint"].write_bytes(early)  # as if it had died before the next save
+    second, machine.events[300] = seeker(), lambda: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        second.run(measure, machine.apply, **files)
+    assert [int(row["reading"]) for row in rows(files["log"])] == list(range(299))
+    assert_array_equal(machine.applied[-1], second.estimate)
+    assert_allclose(second.estimate, [2 + 0.5 / 3, 3.5], atol=0.01)
+    machine.assert_no_jump()
+
+
 PLANT = """
 import sys
 for line in sys.stdin:
