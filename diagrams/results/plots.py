@@ -246,12 +246,17 @@ def _draw_curve(axes: Axes, t: Array, values: Array, mean: Array | None, style: 
     # Each stretch spans a whole period or more, or the band itself would ripple.
     wobbles = int(np.count_nonzero(np.diff(np.sign(values - mean)))) // 8
     starts = np.unique(np.linspace(0, len(t) - 1, max(20, min(_POINTS, wobbles)), endpoint=False).astype(int))
-    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    edges = np.append(t[starts], t[-1])
-    band = np.append(low, low[-1]), np.append(high, high[-1])
-    axes.fill_between(edges, *band, step="post", color=style["color"], alpha=0.2, linewidth=0)
-    every = max(1, len(t) // (4 * _POINTS))
-    axes.plot(t[::every], mean[::every], linewidth=1.4, **style)
+    shown = np.union1d(starts, [*range(0, len(t), max(1, len(t) // (4 * _POINTS))), len(t) - 1])
+    stretch = starts.searchsorted(shown, side="right") - 1
+    # The band follows the mean, so that a drift does not pass for ripple, and stays within the values.
+    low, high, below, above = (
+        extreme.reduceat(signal, starts)[stretch]
+        for signal in (values, values - mean)
+        for extreme in (np.minimum, np.maximum)
+    )
+    band = (np.clip(mean[shown] + swing, low, high) for swing in (below, above))
+    axes.fill_between(t[shown], *band, color=style["color"], alpha=0.2, linewidth=0)
+    axes.plot(t[shown], mean[shown], linewidth=1.4, **style)
 
 
 def _draw_error(axes: Axes, runs: Runs, optimum: Array, rates: ArrayLike | None, seconds: float) -> None:
