@@ -50,16 +50,16 @@ def as_c(diagram, duration):
 
 
 @needs_compiler
-@pytest.mark.parametrize("compiler", ["", "no-such-compiler", "false", 'no-such "compiler'])
-def test_same_bits_with_and_without_a_working_compiler(cache, monkeypatch, compiler):
+def test_same_bits_with_and_without_a_working_compiler(cache, monkeypatch):
     compiled = as_c(paper_newton(), 600)
     assert [path.name for path in cache.parent.iterdir()] == ["cache"]
     assert [path.suffix for path in cache.iterdir()] == [".so"]
-    monkeypatch.setenv("CC", compiler)
-    stepper.stepper_for.cache_clear()
-    interpreted = diagrams.simulate(paper_newton(), 600, engine="compiled")
-    for name in compiled:
-        assert_array_equal(interpreted[name], compiled[name])
+    for compiler in ("", "no-such-compiler", "false", 'no-such "compiler'):
+        monkeypatch.setenv("CC", compiler)
+        stepper.stepper_for.cache_clear()
+        interpreted = diagrams.simulate(paper_newton(), 600, engine="compiled")
+        for name in compiled:
+            assert_array_equal(interpreted[name], compiled[name], err_msg=f"CC={compiler}")
 
 
 @needs_compiler
