@@ -32,7 +32,7 @@ def _fmpy() -> Any:
     try:
         import fmpy
     except ImportError as error:
-        raise ImportError("blocks.FMU needs FMPy; run `pip install 'bdseek[fmu]'`") from error
+        raise ImportError("blocks.FMU needs FMPy; run `pip install FMPy`") from error
     return fmpy
 
 

@@ -1,6 +1,7 @@
 """Sizes of the exported C on a Cortex-M4, and how far single precision strays from double.
 
 python tests/benchmarks/firmware.py            needs arm-none-eabi-gcc (Debian's gcc-arm-none-eabi) and cc
+python tests/benchmarks/firmware.py --double   gives the sizes in double precision
 python tests/benchmarks/firmware.py --long     also takes 10⁹ steps of one scheme for real, in some minutes
 """
 
@@ -72,14 +73,10 @@ def sizes(diagram, precision, folder):
 
 
 def main(folder):
-    print("| Scheme | Parameters | Code, kB | State, kB | Stack, kB | The same in double precision |")
-    print("|---|---|---|---|---|---|")
+    print("| Scheme | Parameters | Code, kB | State, kB | Stack, kB |\n|---|---|---|---|---|")
     for name, n in ROWS:
-        single, double = (
-            [f"{size / 1000:.1f}" for size in sizes(SCHEMES[name](n), precision, folder)]
-            for precision in ("single", "double")
-        )
-        print(f"| `{name}` | {n} | {' | '.join(single)} | {', '.join(double)} |", flush=True)
+        found = sizes(SCHEMES[name](n), "double" if "--double" in sys.argv else "single", folder)
+        print(f"| `{name}` | {n} | {' | '.join(f'{size / 1000:,.1f}' for size in found)} |", flush=True)
     if "--long" in sys.argv:
         for name, precision in (("narrow", "single"), ("wide", "double")):
             diagrams.export_c(SCHEMES["classic"](2), DT, folder, name=name, precision=precision)
