@@ -14,17 +14,17 @@ from .pace import NOISE_WINDOW
 from .stage import TINY, Stage, extent, ratio, root
 
 # The errors are averaged over at most this many batches for each parameter.
-_SCATTER_WINDOW = 20.0
+_SCATTER_WINDOW = 10.0
 # A margin weighs at most this many times what its swing says against the cost's, and follows its price at this rate.
 _MOST_WEIGHT, _WEIGHING = 3.0, 0.2
 # The recent errors are those of this many batches, besides one for each parameter.
-_RECENT = 5.2
+_RECENT = 5.0
 # Recent errors above this many times the noise, in variance, are misfit.
-_MISFIT = 2.3
+_MISFIT = 4.2
 # The noise is part of the errors, so it is never far above them, in variance.
 _MOST_NOISE = 2.1
 # Set points are rounded if the cost stays within this many noises for this many moves, among errors that are larger.
-_FLAT_BAND, _FLAT_MOVES, _FLAT_ERRORS = 4.0, 2.5, 6.6
+_FLAT_BAND, _FLAT_MOVES, _FLAT_ERRORS = 4.0, 2.5, 7.0
 # The share of such moves that still counts after the cost has changed.
 _FLAT_KEPT = 0.8
 # The least probe is then this share of the distance moved, and fades by this share in a batch.

@@ -12,13 +12,13 @@ from .buses import Buses, Fields
 from .stage import Stage, ratio
 
 # The largest variance of each unknown, in that of an error. Slopes and curvatures count across the recent offsets.
-_LEVEL, _DRIFT, _FIRST_DRIFT, _SLOPE, _TRANSIENT = 1e4, 1.0, 0.013, 830.0, 1e8
+_LEVEL, _DRIFT, _FIRST_DRIFT, _SLOPE, _TRANSIENT = 1e4, 1.0, 0.01, 1000.0, 1e8
 # Likewise of H on its diagonal and off it: a round bowl is likelier than a twisted one.
-_CURVATURE, _TWIST = 2.54, 0.61
+_CURVATURE, _TWIST = 2.0, 0.3
 # The largest variance of the carry, and what is added to it in as many batches as there are unknowns.
-_CARRY, _CARRY_GROWTH = 0.0085, 0.00039
+_CARRY, _CARRY_GROWTH = 0.012, 0.0004
 # An error of this many scatters is a new level, and the slope is then learnt this many times faster.
-_JUMP, _WAKING = 6.3, 25.0
+_JUMP, _WAKING = 6.5, 25.0
 
 
 class QuadraticFit(Stage):

@@ -12,20 +12,22 @@ from .buses import Buses, Fields
 from .stage import Latch, ratio
 
 # A sound curvature is forgotten after this many batches for each unknown, or this many strides for each parameter.
-_LIFETIME, _REACH = 98.0, 47.0
+_LIFETIME, _REACH = 100.0, 10.0
 # A stale one is forgotten this many times in as many batches as there are unknowns, and in a stride a parameter.
-_STALE_TIME, _STALE_TRAVEL = 1.4, 2.5
+_STALE_TIME, _STALE_TRAVEL = 1.3, 2.5
+# Batches whose errors were this many times larger than today's, in variance, count as up to this many times stale.
+_OUTDATED, _OUTDATED_STALE = 3.0, 3.0
 # The share that the level loses in a batch, at first, at least and at most, and how fast that share adapts.
-_FIRST_LEVEL, _LEVELS, _ADAPTING = 0.041, (0.0032, 0.3), 0.21
+_FIRST_LEVEL, _LEVELS, _ADAPTING = 0.015, (0.004, 0.3), 0.2
 # The batches over which errors are compared with the last error, and with the offsets.
 _STREAK_WINDOW, _TREND_WINDOW = 23.0, 27.0
 # The streak that chance gives, and what the level and its drift lose for each unit beyond it.
-_CHANCE_STREAK, _STREAKING = 0.053, (0.88, 0.29)
+_CHANCE_STREAK, _STREAKING = 0.07, (1.1, 0.363)
 # Standard deviations of trend that chance gives, what the slope loses for each unit beyond, and the curvature's part.
-_CHANCE_TREND, _TRACKING, _CURVATURE_TRACKING = 2.0, 0.019, 0.13
+_CHANCE_TREND, _TRACKING, _CURVATURE_TRACKING = 1.5, 0.027, 0.13
 _MOST_SHARES = (0.8, 0.5, 0.5, 0.27)
 # With no noise a few batches fix the curvature exactly, so its variance may grow by this times a power of `stale`.
-_LOOSENESS, _LOOSENESS_POWER = 14000.0, 6.4
+_LOOSENESS, _LOOSENESS_POWER = 10000.0, 3.0
 
 
 class Forgetting(Latch):
@@ -33,7 +35,7 @@ class Forgetting(Latch):
 
     Everything fades as θ̂ travels, and faster while the model is stale. Errors that keep their sign speed up the
     level, and errors that alternate slow it down. Errors that follow the offsets δ, as when the optimum moves, speed
-    up the slope. `step` is the largest change of each parameter in a sample, and `probe` the size of the first offsets.
+    up the slope. `step` is the largest change of each parameter in a sample, and `probe` a typical first offset.
 
     Ports: model (bus), doubt (bus), misfit (bus), course (bus) → forgetting (bus).
     """
@@ -49,7 +51,7 @@ class Forgetting(Latch):
         self._shown = list(start)
         start["spread"] = np.diag(arguments.vector("probe", probe, n, positive=True) ** 2)
         start |= {"batches": np.ones(2), "looseness": 0.5, "level": _FIRST_LEVEL}
-        start |= {"error": 0.0, "streak": 0.0, "radius": float(n), "trend": np.zeros(n)}
+        start |= {"error": 0.0, "power": 0.0, "streak": 0.0, "radius": float(n), "trend": np.zeros(n)}
         inputs = {name: getattr(buses, name) for name in ("model", "doubt", "misfit", "course")}
         super().__init__(period, inputs, {"forgetting": buses.forgetting}, start, **options)
 
@@ -57,7 +59,11 @@ class Forgetting(Latch):
         return {name: getattr(x, name) for name in self._shown}
 
     def step(self, x: Fields, model: Fields, doubt: Fields, misfit: Fields, course: Fields) -> None:
-        n, is_fresh, stale = len(x.trend), model.fresh > 0, misfit.stale
+        n, is_fresh = len(x.trend), model.fresh > 0
+        # The fit weighs all batches alike, so it must let go of those that were far less exact than today's.
+        x.set(is_fresh, power=x.power + (doubt.total**2 - x.power) / x.batches[1])
+        outdated = ratio(x.power - _OUTDATED * doubt.total**2, x.power)
+        stale = np.maximum(misfit.stale, _OUTDATED_STALE * outdated)
         self._correlate(x, is_fresh, model, doubt, misfit)
         streak = np.maximum(x.streak - _CHANCE_STREAK, 0.0)
         # By chance alone this has a mean of 1 and a standard deviation of √(2 / n).
@@ -71,7 +77,7 @@ class Forgetting(Latch):
         shares = np.minimum(common + np.stack([level + tracking, drift, tracking, 0.0]), _MOST_SHARES)
         batches = np.where((model.jumped > 0) & np.array([True, False]), 1.0, x.batches)
         x.set(is_fresh, shares=shares, batches=(1 - shares[2:]) * batches + 1)
-        x.set(is_fresh, looseness=1 + _LOOSENESS * stale**_LOOSENESS_POWER)
+        x.set(is_fresh, looseness=1 + _LOOSENESS * misfit.stale**_LOOSENESS_POWER)
         x.set(is_fresh, spread=doubt.spread, scatter=doubt.scatter, total=doubt.total)
 
     def _correlate(self, x: Fields, is_fresh: Any, model: Fields, doubt: Fields, misfit: Fields) -> None:

@@ -15,7 +15,7 @@ _BATCH_PER_SETTLING = 0.5
 # The share of the way to the wanted length that is gone in a batch.
 _SMOOTHING = 0.05
 # The start is repeated. The batches until the next repeat, and what each repeat adds to them.
-_FIRST_GAP, _GAP_GROWTH = 6.2, 1.1
+_FIRST_GAP, _GAP_GROWTH = 6.0, 1.0
 
 NOISE_WINDOW = 30
 """The repeats over which the noise is averaged. The gap between them grows no further."""

@@ -17,11 +17,13 @@ WIDEST = 8.0
 # The narrowest probe, in steps.
 _NARROWEST = 0.01
 # The probe's rise falls by this share when the model is stale, and gains this share of the saving ahead.
-_STALE_CUT, _AHEAD = 0.76, 0.039
+_STALE_CUT, _AHEAD = 0.85, 0.06
 # In noise it gains up to this many times itself while no bowl shows, and while nothing does: half at this evidence.
-_NO_BOWL, _NO_SIGNAL = (0.7, 2.4), (3.0, 4.0)
-# The share of the way to the wanted probe that is gone in a batch, and the most that the wanted one exceeds it.
-_SMOOTHING, _GROWTH = 0.084, 3.5
+_NO_BOWL, _NO_SIGNAL = (0.7, 2.0), (2.0, 3.0)
+# The share of the way to the wanted probe that is gone in a batch, and what a stale model adds to that.
+_SMOOTHING, _STALE_HASTE = 0.055, 0.08
+# The most that the wanted probe exceeds the present one.
+_GROWTH = 4.0
 # What is left of the probe after a sudden fall and after a lost search.
 _AFTER_FALL, _AFTER_LOSS = 0.6, 0.3
 # Its limit then recovers by this share in a batch, and by this share of the distance moved.
@@ -33,7 +35,7 @@ _STRIDE = 2 / 3
 
 
 class ProbeShape(Stage):
-    """B Bᵀ → r A⁻¹, with r = `rise` × the doubt in the slope: the cost rises by a few doubts in every direction.
+    """B Bᵀ → r A⁻¹, with r = `rise` × the doubt in the curvature: the cost rises by a few doubts in every direction.
 
     A is the safe curvature. So the probe grows until the curvature shows, and shrinks as the fit gets sure. It is thin
     across an active bound or a near limit, and spans the grain of rounded set points. It starts at `probe`. It never
@@ -56,7 +58,7 @@ class ProbeShape(Stage):
         may_widen: bool = False,
         room: ArrayLike = np.inf,
         margins: int = 0,
-        rise: float = 2.9,
+        rise: float = 2.4,
         **options: Any,
     ) -> None:
         self.largest_step = arguments.vector("step", step, positive=True)
@@ -86,7 +88,8 @@ class ProbeShape(Stage):
         least = np.minimum(np.maximum(_NARROWEST * np.minimum(step, limit), misfit.grain), limit)
         wanted = root(inverse(stiffness) + np.diag(least**2))
         reach = (1 + _RECOVERY[0]) * x.reach + _RECOVERY[1] * np.max(np.abs(course.move) / limit)
-        x.set(model.fresh > 0, B=x.B + _SMOOTHING * (wanted - x.B), reach=np.clip(reach, _NARROWEST**2, 1.0))
+        B = x.B + (_SMOOTHING + _STALE_HASTE * misfit.stale) * (wanted - x.B)
+        x.set(model.fresh > 0, B=B, reach=np.clip(reach, _NARROWEST**2, 1.0))
         narrowest = np.mean(np.diag(precision) * step**2) ** -0.5
         return x.B, np.minimum(_STRIDE * narrowest, np.max(widest / step) / WIDEST)
 
@@ -95,7 +98,7 @@ class ProbeShape(Stage):
         shown = (bowl, _NO_BOWL), (course.evidence, _NO_SIGNAL)
         boost = sum(most / (1 + (seen / half) ** 2) for seen, (most, half) in shown)
         doubts = self.rise * (1 + (1 - stale) * boost) * (1 - _STALE_CUT * stale)
-        return doubts * doubt.slope[0] + _AHEAD * course.gain / len(course.move)
+        return doubts * doubt.curvature[0] + _AHEAD * course.gain / len(course.move)
 
 
 def _against(limits: Fields, doubt: Fields) -> Any:

@@ -15,7 +15,7 @@ from .stage import Latch, extent
 STATUSES = ("searching", "settled", "held", "retreating")
 
 # The rise around θ̂ that shows an optimum, in doubts.
-_VISIBLE = 3.0
+_VISIBLE = 2.3
 # The step ahead and the recent travel must be this small beside the probe, as mean squares.
 _NEAR = 0.5
 # The recent batches are this many, besides one for each parameter.

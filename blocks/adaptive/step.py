@@ -17,9 +17,9 @@ _WALL = 1e4
 # Rounds over the prices of several limits in a batch, and the share of a slope's doubt by which a limit gives way.
 _SWEEPS, _GIVE = 3, 0.05
 # The longest step that the model is trusted for, in spreads, and the share of it that is taken in a batch.
-_TRUST, _GAIN = 3.0, 0.56
+_TRUST, _GAIN = 3.5, 0.6
 # The anchor's pull, in doubts. It follows θ̂ once the evidence passes the first figure, and at once at the second.
-_LEASH = 0.099
+_LEASH = 0.07
 _EVIDENCE = (12.0, 32.0)
 
 
@@ -36,7 +36,7 @@ class SafeCurvature(Stage):
     formula = r"$|H|+D$"
 
     def __init__(
-        self, n: int, period: float, *, margins: int = 0, caution: float = 2.3, **options: Any
+        self, n: int, period: float, *, margins: int = 0, caution: float = 1.0, **options: Any
     ) -> None:
         buses = Buses(n, margins)
         self.caution = arguments.number("caution", caution, positive=True)
@@ -75,7 +75,7 @@ class LimitedStep(Stage):
         bounds: Any = None,
         ripple: ArrayLike = np.inf,
         margins: int = 0,
-        speed: float = 0.85,
+        speed: float = 0.95,
         **options: Any,
     ) -> None:
         theta0 = arguments.vector("theta0", theta0)

@@ -13,7 +13,7 @@ from .buses import Buses, Fields
 from .stage import Stage, ratio
 
 # The next waypoint is drawn within this many strides of the last.
-_ARRIVAL = 1.6
+_ARRIVAL = 1.1
 # Two of Wichmann and Hill's generators. Their products stay under 2²⁴, so they are exact in single precision.
 _MULTIPLIERS, _MODULI = np.array([[171.0], [172.0]]), np.array([[30269.0], [30307.0]])
 

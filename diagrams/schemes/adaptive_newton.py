@@ -28,7 +28,7 @@ from ..wiring.diagram import Diagram, as_block
 from .loop import around, scheme
 
 # The first probe, in steps, and its share where there are margins, of which nothing is known yet.
-_FIRST_PROBE, _WITH_MARGINS = 0.8, 0.2
+_FIRST_PROBE, _WITH_MARGINS = 1.1, 0.2
 # By default the probe may be as wide as the travel in this many seconds, however fast the samples come.
 _WIDEST_SECONDS = 1.0
 _REPORTED = ("theta_hat", "uncertainty", "hessian", "noise", "status", "rejected")
@@ -90,7 +90,8 @@ def adaptive_newton(
         widest = arguments.vector("ripple", ripple, n, positive=True)
     # A slow plant may be crossed many times over in a batch, so the probe starts well short of that.
     first = _FIRST_PROBE * np.sqrt(batch) * step
-    first = np.minimum(np.minimum(first, widest), (high - low) / 8) * (_WITH_MARGINS if m else 1)
+    first = np.minimum(np.minimum(first, widest), (high - low) / 8)
+    wary = first * (_WITH_MARGINS if m else 1)
 
     shape = {"may_widen": ripple is None, "room": high - low}
     kept_in = {"bounds": bounds, "ripple": np.inf if ripple is None else widest, "margins": m}
@@ -99,12 +100,12 @@ def adaptive_newton(
         "guard": ReadingGuard(n, dt, goal=goal, margins=m, settling=settling),
         "batch": BatchMean(n, dt, margins=m),
         "fit": QuadraticFit(first, dt, margins=m),
-        "doubt": Doubt(first, dt, margins=m),
+        "doubt": Doubt(wary, dt, margins=m),
         "misfit": Misfit(n, dt, margins=m),
         "curvature": SafeCurvature(n, dt, margins=m),
         "limits": Limits(n, dt, margins=m),
         "step": LimitedStep(theta0, step, dt, **kept_in),
-        "probe": ProbeShape(step, first, widest, dt, margins=m, **shape),
+        "probe": ProbeShape(step, wary, widest, dt, margins=m, **shape),
         "walk": RandomWalk(theta0, step, dt, seed=seed, **kept_in),
         "actuator": Actuator(theta0, max_rate, dt, bounds=bounds),
         "haven": Haven(n, dt, margins=m, settling=settling),
