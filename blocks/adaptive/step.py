@@ -20,7 +20,9 @@ _SWEEPS, _GIVE = 3, 0.05
 _TRUST, _GAIN = 3.5, 0.6
 # The anchor's pull, in doubts. It follows θ̂ once the evidence passes the first figure, and at once at the second.
 _LEASH = 0.07
-_EVIDENCE = (12.0, 32.0)
+_EVIDENCE = (14.0, 34.0)
+# The furthest that θ̂ gets from the anchor, in strides: the distance that a parameter can move in one batch.
+_TETHER = 20.0
 
 
 class SafeCurvature(Stage):
@@ -108,6 +110,8 @@ class LimitedStep(Stage):
         trusted = newton * (_TRUST / np.maximum(length, _TRUST))
         strides = np.max(np.abs(trusted) / self.largest_step) / (self.speed * model.samples)
         centre = x.centre + trusted / np.maximum(strides, 1 / _GAIN)
+        tether = _TETHER * model.samples * self.largest_step
+        centre = np.clip(centre, x.anchor - tether, x.anchor + tether)
         x.set(is_fresh, centre=np.clip(centre, theta - self.ripple, theta + self.ripple))
         x.set(alarm.retreating > 0, centre=alarm.haven, anchor=alarm.haven)
         x.set(centre=np.clip(x.centre, self._low, self._high))
