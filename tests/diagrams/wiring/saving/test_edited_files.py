@@ -57,6 +57,13 @@ def test_the_sample_is_the_diagram_that_it_was_written_from():
     np.testing.assert_allclose(*(diagrams.Controller(d, 0.5).step(1.0) for d in (loaded, built)))
 
 
+def test_every_block_and_scheme_of_the_format_opens_whole(tmp_path):
+    """A scheme's own blocks are not public, but files hold their names, arguments and ports."""
+    sample, using = SAMPLE.with_name("diagram-v1-catalogue.json"), {"f": lambda *_: 0.0}
+    diagrams.save(diagrams.load(sample, using), tmp_path / "again.json", using)
+    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(sample.read_bytes())
+
+
 def test_a_file_typed_from_nothing_runs(load):
     content = file_of(
         x={"type": "INTEGRATOR", "arguments": {"x0": [1, 0]}, "inputs": {"0": "A"}, "comment": "a spring"},
