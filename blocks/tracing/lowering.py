@@ -130,7 +130,7 @@ class _Graph:
     def _piece(self, places: Places) -> Any:
         source, offsets = self._column_of[places[0]], self._offset[places]
         if source == _DATA:
-            return casadi.MX(casadi.DM(self._numbers[offsets]))
+            return self._tables.constant(self._numbers[offsets])
         column = self._columns[source]
         if not _is_run(offsets):
             return casadi.vec(column.nz[offsets.tolist()])  # of a single number, CasADi makes a row

@@ -17,8 +17,8 @@ from .tables import SHORT_TABLE
 _ROW = 1024
 """A table is folded into rows of this length, so that its grid is short."""
 
-_interpolants: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
-"""Shared by the several traces of one run, since a large one is slow to build."""
+_built: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
+"""Interpolants and constants, which the several traces of one run share, since large ones are slow to build."""
 
 
 def elementwise(operation: str, *operands: Any) -> Any:
@@ -96,10 +96,10 @@ def cumsum(columns: Any) -> Any:
 
 
 class Tables:
-    """Reads constant tables through interpolants, which CasADi neither copies at each call nor spells out."""
+    """The data of a trace. Tables are read through interpolants, which CasADi does not copy at each call."""
 
     def __init__(self) -> None:
-        self._functions: dict[bytes, Any] = {}
+        self._kept: dict[bytes, Any] = {}
 
     def look_up(self, table: Any, index: Any) -> Any:
         """Return table[index] for a column of whole numbers that are in range."""
@@ -135,14 +135,22 @@ class Tables:
                 total = self.look_up(np.concatenate([[0.0], np.cumsum(counts)]), total)
         return sum((is_past(knot) for knot in ends.tolist()), total)
 
+    def constant(self, numbers: Any) -> Any:
+        """Return a vector of numbers as MX."""
+        return self._shared(digest_of(numbers), lambda: casadi.MX(casadi.DM(numbers.tolist())))
+
     def _interpolant(self, grid: list[Any], values: Any, mode: str) -> Any:
-        grid = [axis.astype(float) for axis in grid]
-        key = digest_of(mode.encode(), *grid, values)
-        if (function := _interpolants.get(key)) is None:
+        def build() -> Any:
             name = f"table_{len(values) + sum(map(len, grid))}"  # `functions.code_size` reads the size here
-            options = {"lookup_mode": [mode] * len(grid)}
-            function = casadi.interpolant(
-                name, "linear", [x.tolist() for x in grid], values.tolist(), options
+            axes = [axis.astype(float).tolist() for axis in grid]
+            return casadi.interpolant(
+                name, "linear", axes, values.tolist(), {"lookup_mode": [mode] * len(grid)}
             )
-        self._functions[key] = _interpolants[key] = function
-        return function
+
+        return self._shared(digest_of(mode.encode(), *grid, values), build)
+
+    def _shared(self, key: bytes, build: Callable[[], Any]) -> Any:
+        if (found := _built.get(key)) is None:
+            found = _built[key] = build()
+        self._kept[key] = found
+        return found

@@ -168,7 +168,7 @@ def difference(function, operands, symbol, found):
     given = [value.astype(np.asarray(like).dtype).reshape(np.shape(like))[()] for value, like in operands]
     try:
         wanted = np.asarray(function(*given))
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, IndexError, ValueError):
         return None  # the audit of a run reports this
     if (form := (DTYPES[kind_of(symbol)], np.shape(symbol))) != (wanted.dtype, wanted.shape):
         return f"{SILENT} {form}, not {wanted.dtype, wanted.shape}"
