@@ -123,7 +123,7 @@ class Values:
     def __matmul__(self, other: Values) -> Values:
         """Multiply two matrices."""
         (rows, inner), columns = self.shape, other.shape[1]
-        if rows * inner * columns >= _WHOLE_PRODUCT_FROM:
+        if rows * inner * columns >= _WHOLE_PRODUCT_FROM or inner >= WHOLE_FROM:
             return self.whole("product", (rows, columns), other)
         scalar, result = self.record.scalar, self.zeros(rows, columns)
         for i, row in enumerate(self.places.tolist()):
