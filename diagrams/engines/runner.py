@@ -13,9 +13,9 @@ from ..wiring import bdsim_events
 from . import accuracy, audit
 from .compiled.traced_loop import TracedLoop
 from .dead_times import DeadTimes
-from .events.callbacks import Callbacks
 from .failure import FaultError
 from .progress import Progress
+from .python.callbacks import Callbacks
 from .python.lookout import Lookout
 from .python.loop import PythonLoop
 from .python.unseen import Unseen
@@ -137,7 +137,7 @@ class Runner:
         system = TracedSystem(traced) if traced else BdsimSystem(run.model, run.schedule.declared)
         loop = PythonLoop(run, system, self._past, tolerance or accuracy.default_tolerance(run.model))
         loop.is_stiff, loop.fixed_step = is_stiff, self._fixed_step
-        loop.lookout = trace and Lookout(trace, run, self._past.signals)
+        loop.lookout = Lookout(trace, run, self._past.signals) if trace else None
         is_hidden = not trace or any(not isinstance(call.block, DeadTime) for call in trace.calls)
         if is_hidden or (self._users and not self._is_audited):
             loop.unseen = self._unseen = self._unseen or Unseen(run)
@@ -163,7 +163,7 @@ class Runner:
     def _audit(self, *, may_restart: bool = True) -> bool:
         """Compare the trace with the blocks' own code. Return whether it must be taken anew."""
         run = self._run
-        found = audit.along_run(self.trace, run.recording.visits) if self._is_audited else {}
+        found = audit.along_run(self.trace, run.recording.visits) if self.trace and self._is_audited else {}
         if found and may_restart and not self._events:  # callbacks cannot be undone
             raise DistrustedError(found)
         for name, reason in found.items():

@@ -146,7 +146,7 @@ class Stepper:
                 return casadi.fmin(casadi.fmax(time, t + shortest), stop - shortest)
             return casadi.if_else(arrives, stop, time) if fraction == 1 else time
 
-        stages, guards = {}, {}
+        stages, guards = dict[int, Any](), dict[int, Any]()
 
         def take_stage(fraction: float, state: Any) -> None:
             number, point = len(stages), (time_at(fraction), state, old.held)

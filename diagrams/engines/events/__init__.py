@@ -1,1 +1,1 @@
-"""What happens between the smooth stretches of a run: switches, and EVENT and STOP blocks."""
+"""Where the smooth stretches of a run end: at switches, and where EVENT and STOP blocks fire."""

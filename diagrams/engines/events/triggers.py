@@ -34,13 +34,14 @@ class WatchedModel(Model):
     def _enter(self, block: Any, is_top: bool) -> None:
         super()._enter(block, is_top)
         if self.heeds_stop and isinstance(block, bdsim.blocks.Stop) and block.func is not None:
-            test = self.tests[block] = self.blocks[block.name] = bdsim.blocks.Function(block.func)
-            adapter.rename(test, block.name)
+            name = adapter.name_of(block)
+            test = self.tests[block] = self.blocks[name] = bdsim.blocks.Function(block.func)
+            adapter.rename(test, name)
             self.drivers[test, 0] = self.drivers[block, 0]
 
 
 def _by_full_name(level: Any, prefix: str = "") -> dict[str, Block]:
-    found = {}
+    found: dict[str, Block] = {}
     for block in level.blocklist:
         if isinstance(block, SubsystemBlock):
             found |= _by_full_name(block.subsystem, f"{prefix}{block.name}/")

@@ -1,1 +1,1 @@
-"""Steps a diagram with SciPy: the bdsim engine, and any trace that calls back into Python or is very stiff."""
+"""What runs in Python: SciPy's solvers, for the bdsim engine and for untraced or stiff parts, and callbacks."""

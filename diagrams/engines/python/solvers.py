@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.integrate import BDF, DOP853, LSODA, RK45
@@ -23,7 +24,8 @@ _STABLE_UP_TO = 3.3
 """RK45's limit on the step times the rate of decay."""
 
 
-class Line(NamedTuple):
+@dataclasses.dataclass
+class Line:
     """A `Solution` that leaves `start` at the time `begin`, at a constant slope."""
 
     begin: float

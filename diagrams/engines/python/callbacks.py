@@ -133,11 +133,13 @@ class Callbacks:
         if is_free.all():  # the states were left alone, so it is no wall
             return
         slopes = jacobian(lambda state: self._levels(t, state)[[index]], x, 1e-9, 1e-9)[0] * is_free
-        back = x - slopes * 2 * level / max(slopes @ slopes, 1e-300)
-        is_small = run.coarse_step or np.allclose(back, x, rtol=1e-9, atol=1e-8)
-        crossed = np.flatnonzero(np.sign(self._levels(t, back)) != np.sign(self._levels(t, x)))
-        if is_small and crossed.tolist() == [index]:
-            run.x = back
+        for share in (1.01, 2):  # any more than the overshoot lends the motion energy
+            back = x - slopes * share * level / max(slopes @ slopes, 1e-300)
+            is_small = run.coarse_step or np.allclose(back, x, rtol=1e-9, atol=1e-8)
+            crossed = np.flatnonzero(np.sign(self._levels(t, back)) != np.sign(self._levels(t, x)))
+            if is_small and crossed.tolist() == [index]:
+                run.x = back
+                return
 
     def _note_time(self, index: int) -> None:
         run, step = self._progress, self._coarse_step
