@@ -129,7 +129,7 @@ class Law:
     @functools.cached_property
     def pace(self) -> Array:
         """A step within the rate limit: that of the block that gives θ, or else the largest that the probe makes."""
-        speed = getattr(self.sampled.model.results[0][0], "max_rate", None)
+        speed = getattr(self.sampled.model.results[0][0], "max_rate", ())
         if np.shape(speed) == (self.n,):
             return _SHORT_OF_LIMIT * self.dt * np.asarray(speed)
         return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride

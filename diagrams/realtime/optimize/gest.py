@@ -24,5 +24,5 @@ def adaptive_generator(
     except ModuleNotFoundError as error:
         if not (error.name or "").startswith("gest_api"):
             raise
-        raise ImportError('adaptive_generator needs gest-api; run pip install "bdseek[gest]"') from None
+        raise ImportError("adaptive_generator needs gest-api; run pip install gest-api") from None
     return AdaptiveGenerator(vocs, theta0=theta0, max_step=max_step, ripple=ripple, seed=seed)

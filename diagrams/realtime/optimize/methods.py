@@ -40,7 +40,7 @@ class Method(ABC):
     def __init__(self, problem: Problem, step: Array, still: Array, span: int) -> None:
         self.step, self._problem, self._still, self._span = step, problem, still, span
         self._near = np.maximum(still, _NEAR * step)
-        self._is_noisy = False
+        self._is_noisy, self._rest_of_way = False, np.zeros(len(step))
         self._looks: deque[Array] = deque(maxlen=_LOOKS + 1)
 
     def take(self, cost: float, margins: Array) -> str | None:
@@ -51,6 +51,11 @@ class Method(ABC):
             return None
         self._looks.append(self.controller.estimate)
         return self._verdict()
+
+    @property
+    def estimate(self) -> Array:
+        """The controller's estimate, and at the end the optimum of the last measurements."""
+        return np.clip(self.controller.estimate + self._rest_of_way, *self._problem.limits)
 
     def is_settled(self) -> bool:
         """Say whether a search that has run out of calls is at an optimum all the same."""
@@ -67,7 +72,7 @@ class Method(ABC):
         return len(self._looks) > _LOOKS and bool(np.all(np.ptp(self._looks, axis=0) < self._still))
 
     def _second_opinion(self, calls: int) -> tuple[Array, Array]:
-        """Return how far the last calls put the optimum from the estimate, or infinity, and how widely they probed."""
+        """Return the way from the estimate to the last calls' optimum, or infinity, and how widely they probed."""
         controller, history = self.controller, self.controller.history
         rows = np.flatnonzero(history["missing"] == 0)[-calls:]
         points, costs, walls = history["theta"][rows], history["J"][rows], np.zeros((len(rows), 0))
@@ -76,7 +81,14 @@ class Method(ABC):
             costs, walls = costs - margins @ prices, margins[:, prices > 0]
         centre, limits = controller.estimate, self._problem.limits
         way = way_to_optimum(points, costs, centre, limits, walls, is_noisy=self._is_noisy)
-        return np.full(len(self.step), np.inf) if way is None else np.abs(way), np.ptp(points, axis=0)
+        return np.full(len(self.step), np.inf) if way is None else way, np.ptp(points, axis=0)
+
+    def _arrives(self, way: Array, within: Array) -> bool:
+        """Say whether the way is this short, and if so go it, unless that could break a constraint."""
+        is_there = bool(np.all(np.abs(way) <= within))
+        if is_there and not self._problem.margins:
+            self._rest_of_way = way
+        return is_there
 
 
 class Adaptive(Method):
@@ -96,8 +108,8 @@ class Adaptive(Method):
     def is_settled(self) -> bool:
         if len(self._looks) <= _LOOKS:
             return False
-        distance, width = self._second_opinion(self._settled_calls)
-        return bool(np.all(distance <= np.maximum(self._near, _NEAR_IN_NOISE * width)))
+        way, width = self._second_opinion(self._settled_calls)
+        return self._arrives(way, np.maximum(self._near, _NEAR_IN_NOISE * width))
 
     def inverse_hessian(self) -> Array:
         scale = np.outer(self.step, self.step)
@@ -119,8 +131,8 @@ class Adaptive(Method):
             return None
         self._next_fit = _BETWEEN_FITS * controller.steps
         if self._is_still():
-            distance, _ = self._second_opinion(max(_LOOKS * self._span, 3 * self._unknowns))
-            if np.all(distance <= self._near):
+            way, _ = self._second_opinion(max(_LOOKS * self._span, 3 * self._unknowns))
+            if self._arrives(way, self._near):
                 return _STILL
         return "The estimate has settled at an optimum." if has_waited and self.is_settled() else None
 
@@ -149,12 +161,12 @@ class FullNewton(Method):
     def _verdict(self) -> str | None:
         if not self._is_still():
             return None
-        distance, width = self._second_opinion(_MOST_SAMPLES)
-        if np.all(distance <= self._near):
+        way, width = self._second_opinion(_MOST_SAMPLES)
+        if self._arrives(way, self._near):
             return _STILL
         self._looks.clear()
         estimate, (low, high) = self.controller.estimate, self._problem.limits
-        if np.isfinite(distance).all() and np.any(np.minimum(estimate - low, high - estimate) < width):
+        if np.isfinite(way).all() and np.any(np.minimum(estimate - low, high - estimate) < width):
             self._speed = self._speed / 8  # a finer probe gets closer to the bound
             with warnings.catch_warnings(action="ignore"):  # they were given for the first scheme
                 self.controller.retune(self._scheme())

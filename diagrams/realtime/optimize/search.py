@@ -46,7 +46,7 @@ class Search:
             self._measure(self._nearer())
         except KeyboardInterrupt:
             return self._final(
-                self._estimate(), 3, "Interrupted; `fun` is the last cost, which was measured near x."
+                self._nearer(), 3, "Interrupted; `fun` is the last cost, which was measured near x."
             )
         if self._is_valid():
             return self._final(self._last, status, message)
@@ -80,14 +80,11 @@ class Search:
             )
         return 1, message
 
-    def _estimate(self) -> Array:
-        return np.clip(self._controller.estimate, *self._problem.limits)
-
     def _steps_to_estimate(self, theta: Array) -> int:
-        return max(math.ceil(np.max(np.abs(self._estimate() - theta) / self._method.step)), 1)
+        return max(math.ceil(np.max(np.abs(self._method.estimate - theta) / self._method.step)), 1)
 
     def _nearer(self) -> Array:
-        return towards(self._last, self._estimate(), self._method.step)
+        return towards(self._last, self._method.estimate, self._method.step)
 
     def _approach(self) -> None:
         self._measure(self._nearer())
@@ -105,10 +102,10 @@ class Search:
 
     def _tell(self) -> None:
         if self._estimates is not None:
-            self._estimates.append(self._problem.whole(self._estimate()))
+            self._estimates.append(self._problem.whole(self._method.estimate))
         if self._notify is not None:
             try:
-                self._notify(self._result(self._estimate()))
+                self._notify(self._result(self._method.estimate))
             except StopIteration:
                 raise _StoppedError from None
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bdseek.diagrams.realtime.optimize import adaptive_generator
+from bdseek.diagrams import adaptive_generator
 
 gest_api = pytest.importorskip("gest_api")
 VOCS = pytest.importorskip("gest_api.vocs").VOCS
@@ -81,8 +81,8 @@ def test_a_batch_or_half_a_result_is_refused():
         generator.ingest(generator.suggest(1))
 
 
-def test_without_the_package_it_names_the_extra(monkeypatch):
+def test_without_the_package_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "gest_api", None)
     monkeypatch.delitem(sys.modules, "bdseek.diagrams.realtime.optimize.generator", raising=False)
-    with pytest.raises(ImportError, match=r"bdseek\[gest\]"):
+    with pytest.raises(ImportError, match="pip install gest-api"):
         adaptive_generator(None)

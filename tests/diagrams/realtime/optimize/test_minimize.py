@@ -60,7 +60,7 @@ def test_it_succeeds_at_the_optimum(method, cost, start, bounds, optimum):
     points = []
     result = diagrams.minimize(lambda x: points.append(x) or cost(x), start, bounds=bounds, **method)
     assert result.success
-    assert_allclose(np.abs(result.x), np.abs(optimum), rtol=1e-5, atol=1e-3)
+    assert_allclose(np.abs(result.x), np.abs(optimum), rtol=0, atol=1e-3)
     for path, (low, high) in zip(np.transpose(points), bounds or (), strict=False):
         assert_array_equal(np.clip(path, low, high), path)
 
