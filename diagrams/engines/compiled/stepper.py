@@ -178,7 +178,8 @@ class Stepper:
         if self.guards:
             samples = casadi.horzcat(*(guards[number] for number in approach.STAGES))
             judge = approach.judge_for(self.guards)
-            verdict, scales = judge(samples, casadi.reshape(cells, -1, 4), scales, h, shortest, longest)
+            finest = approach.finest_stair(longest, tolerance, casadi)
+            verdict, scales = judge(samples, casadi.reshape(cells, -1, 4), scales, h, shortest, finest)
             verdict = casadi.if_else(is_guarded * is_finite, verdict, casadi.DM([1, 0, 0, approach.FAR]))
             is_clear, has_crossed, is_blurred, cut_new = casadi.vertsplit(verdict)
             is_short = casadi.logic_or(arrives, cut < proposed)

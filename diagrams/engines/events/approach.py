@@ -31,21 +31,25 @@ NEGLIGIBLE = 1e-7
 """A step across a switch needs no error control if it is this share of the usual step."""
 
 _ROUNDING, _TINY, _FORGETTING = 1e-13, 1e-20, 0.98
-_MOST_STAIRS = 100
-"""Per longest step. A finer staircase is as good as a ramp, and is left to error control."""
 _DEGREE = len(NODES) - 1
 _TO_BEZIER = np.linalg.inv(
     [[math.comb(_DEGREE, k) * c**k * (1 - c) ** (_DEGREE - k) for k in range(_DEGREE + 1)] for c in NODES]
 )[1:-1]
 
 
+def finest_stair(longest: Any, tolerance: Any, functions: Any = np) -> Any:
+    """Return the time between stairs below which error control takes them for a ramp, and is the faster way."""
+    return longest * functions.fmin(0.01, 5e3 * tolerance)
+
+
 @functools.lru_cache(maxsize=32)
 def judge_for(count: int) -> Any:
-    """Return judge(guards, cells, scales, h, shortest, longest) → (verdict, scales), for a step of length h.
+    """Return judge(guards, cells, scales, h, shortest, finest) → (verdict, scales), for a step of length h.
 
     guards   a row for each of `count` guards, and a column for each of `NODES`
     cells    the columns of `Switches.cells`, at the start of the step
     scales   the recent size of each guard's terms, which sets its rounding noise
+    finest   see `finest_stair`
     verdict  whether the step is clear, whether it crossed a switch, whether a margin moves too fast to tell,
              and the length to which the next step is cut
     """
@@ -56,10 +60,10 @@ def judge_for(count: int) -> Any:
         return judge.expand() if count <= 16 else judge
 
 
-def _judge(guards: Any, cells: Any, scales: Any, h: Any, shortest: Any, longest: Any) -> tuple[Any, Any]:
+def _judge(guards: Any, cells: Any, scales: Any, h: Any, shortest: Any, finest: Any) -> tuple[Any, Any]:
     side, bound, size, is_stairs = casadi.horzsplit(cells)
     margins = [side * (column - bound) for column in casadi.horzsplit(guards)]
-    is_fine = is_stairs * (casadi.fabs(margins[-1] - margins[0]) * longest > _MOST_STAIRS * h)
+    is_fine = is_stairs * (casadi.fabs(margins[-1] - margins[0]) * finest > h)
     margins = [margin + FAR * is_fine for margin in margins]
     scales = casadi.fmax(_FORGETTING * scales, casadi.if_else(size < FAR, size, 0))
     band = _ROUNDING * scales + _TINY

@@ -44,14 +44,15 @@ class Lookout:
         run = self._progress
         return approach.FAR if self._next_time is None else float(self._next_time(t, run.x, run.held)[0])
 
-    def judge(self, times: Sequence[float], states: Sequence[Array], h: float) -> Verdict:
+    def judge(self, times: Sequence[float], states: Sequence[Array], h: float, tolerance: float) -> Verdict:
         """Judge a step of length h by its times and states at `approach.NODES`."""
         run = self._progress
         guards, cells, scales, *numbers = self._judge.inputs
         cells[:], first = np.split(self._start(times[0], states[0], run.held), [len(cells)])
         later = (self._guards(t, x, run.held) for t, x in zip(times[1:], states[1:], strict=True))
         guards[:] = np.concatenate([first, *later])
-        for slot, value in zip(numbers, (h, run.schedule.resolution, run.schedule.longest_step), strict=True):
+        finest = approach.finest_stair(run.schedule.longest_step, tolerance)
+        for slot, value in zip(numbers, (h, run.schedule.resolution, finest), strict=True):
             slot[0] = value
         self._judge.run()
         (is_clear, has_crossed, is_blurred, cut), scales[:] = self._judge.outputs

@@ -176,7 +176,9 @@ class PythonLoop:
             times = [self._inside(run.t + node * h) for node in approach.NODES]
             is_shortest = isinstance(solver, Straight) and h < 2.01 * self._margin  # but for rounding
             states = states_at_nodes(solver, run.t, run.x, solution)
-            verdict = self.lookout.judge(times, states, 2 * self._margin if is_shortest else h)
+            verdict = self.lookout.judge(
+                times, states, 2 * self._margin if is_shortest else h, self._tolerance
+            )
         if self.fixed_step and isinstance(solver, RK45):
             # Noise can look unstable by chance, but not time after time.
             self._unstable_tries = self._unstable_tries + 1 if is_unstable(solver) else 0
