@@ -203,6 +203,8 @@ def _traced(tape: Tape, ufunc: Any, method: str, inputs: tuple[Any, ...], kwargs
         if method == "outer":
             operands[0] = operands[0].reshape(*operands[0].shape, *[1] * len(operands[1].shape))
         result = rule(*operands)
+    if kind == INT:
+        result = result + 0.0  # an integer has no -0
     return tape.symbols(result.places, kind)
 
 

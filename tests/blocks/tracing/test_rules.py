@@ -268,6 +268,7 @@ def test_interp_on_its_knots_with_steps_gaps_and_small_integers(count):
         lambda x: np.maximum(np.array([x[0], x[1]]), 0),
         lambda x: maximum([x[0], 1.0], 0),
         lambda x: np.sin(np.array([x[0], 1.0])),
+        lambda x: np.arctan2(-x.astype(int), -1.0),
         lambda x: [
             np.asarray(x, dtype=float),
             np.array([x[0], 1], int),
