@@ -9,6 +9,7 @@ from ...blocks.core.arguments import Array
 MOST_STEPS = 2048
 _MOST_VALUES = 250_000
 _MOST_EXTREMES = 16
+_MOST_WAITING = 16
 
 
 class Visits:
@@ -30,7 +31,7 @@ class Visits:
         """Note the end of one step."""
         self._states = len(x)
         self._waiting.append(np.concatenate([[t], x, held]))
-        if len(self._waiting) * len(self._waiting[0]) > _MOST_VALUES // 100:
+        if len(self._waiting) == _MOST_WAITING:
             self._take_waiting()
 
     def extend(self, t: Array, x: Array, held: Array) -> None:

@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import rivals
@@ -84,7 +85,11 @@ def against_c():
     table("Ratio", "Measured", "Aim")
     row("First call with a C compiler, to without", f"{first / without:.2f}", "≤ 1")
     row("Repeat call, to hand-written C", f"{repeat / by_hand:.2f}", "≤ 1.3")
-    row("One of a sweep's 50 runs, to hand-written C", f"{seconds_in_a_sweep(50) / by_hand:.2f}", "≤ 1.5")
+    row(
+        "One of a sweep's 50 runs on one core, to hand-written C",
+        f"{seconds_in_a_sweep(50) / by_hand:.2f}",
+        "≤ 1.5",
+    )
     row("Time, for ten times the duration", f"{growth_with_duration():.1f}", "≤ 11")
     row(
         "Memory, for ten times the duration at 1,001 rows", f"{peak_memory(6000) / peak_memory(600):.2f}", "1"
@@ -112,10 +117,12 @@ def against_rivals():
 
 
 def seconds_in_a_sweep(runs):
-    options = {"measure": diagrams.final_error(OPTIMUM), "progress": False}
-    diagrams.sweep(example, {"mu": [0.1]}, DURATION, **options)
-    finish_compiling()
-    return timed(diagrams.sweep, example, {"mu": np.linspace(0.1, 0.3, runs)}, DURATION, **options)[0] / runs
+    with ThreadPoolExecutor(1) as one_core:
+        options = {"measure": diagrams.final_error(OPTIMUM), "executor": one_core, "progress": False}
+        diagrams.sweep(example, {"mu": [0.1]}, DURATION, **options)
+        finish_compiling()
+        grid = {"mu": np.linspace(0.1, 0.3, runs)}
+        return timed(diagrams.sweep, example, grid, DURATION, **options)[0] / runs
 
 
 def growth_with_duration():

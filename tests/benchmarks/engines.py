@@ -1,4 +1,4 @@
-"""Prints the engine tables of docs/performance.md, which has the method. It takes about four minutes.
+"""Prints the engine tables of docs/performance.md, which has the method. It takes a few minutes.
 
 python tests/benchmarks/engines.py [--cpu] [PART ...]
 """
