@@ -45,6 +45,14 @@ class Controller:
     to keep for plots.
     """
 
+    _readings: int
+    _run: Callable[[], Any]
+    _state: Array
+    _given: Array
+    _next: Array
+    _shown: Array
+    _theta: Array
+
     def __init__(
         self,
         diagram: bdsim.BlockDiagram,

@@ -18,7 +18,7 @@ class Past(NamedTuple):
     """What a search hands on, from a running controller or from a checkpoint."""
 
     state: State
-    blocks: dict[tuple[str, str], Array]  # each state, by the block's name and kind
+    blocks: dict[tuple[str | None, str], Array]  # each state, by the block's name and kind
     names: tuple[str, ...]  # of the parameters
     goal: float
     window: int | None = None  # over which θ was being averaged

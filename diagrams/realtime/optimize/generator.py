@@ -100,9 +100,10 @@ class AdaptiveGenerator(Generator):
 
     def _started_at(self, start: Array) -> Controller:
         (objective,) = self.vocs.objectives.values()
+        named: Any = dict(zip(self._names, start, strict=True))
         scheme = adaptive_newton(
             None,
-            theta0=dict(zip(self._names, start, strict=True)),
+            theta0=named,
             max_rate=self._step,
             dt=1.0,
             goal="max" if isinstance(objective, fields.MaximizeObjective) else "min",

@@ -6,6 +6,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,7 @@ class Adaptive(Method):
         self, problem: Problem, step: Array, still: Array, seed: int, *, stops_in_noise: bool
     ) -> None:
         super().__init__(problem, step, still, span=5 + 2 * len(step))
-        settings = {"bounds": problem.limits, "margins": problem.margins, "seed": seed}
+        settings: dict[str, Any] = {"bounds": problem.limits, "margins": problem.margins, "seed": seed}
         self._scheme = adaptive_newton(None, theta0=problem.theta0, max_rate=step, dt=1.0, **settings)
         self.controller = Controller(self._scheme, 1.0, history=_MOST_SAMPLES)
         self.usual_budget, self._stops_in_noise = _CALLS_PER_PARAMETER * len(step), stops_in_noise

@@ -42,7 +42,7 @@ class Problem:
         self.start = np.where(self.free, start, low)
         self.limits = Limits(low[self.free], high[self.free])
         names = [name for name, is_free in zip(arguments.NAMES.get(), self.free, strict=False) if is_free]
-        self.theta0 = dict(zip(names, start[self.free], strict=True)) if names else start[self.free]
+        self.theta0: Any = dict(zip(names, start[self.free], strict=True)) if names else start[self.free]
         listed = [] if constraints is None else constraints
         self._constraints = list(map(_margins_of, listed if isinstance(listed, list | tuple) else [listed]))
         self.margins = len(self._margins(self.start))
