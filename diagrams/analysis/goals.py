@@ -34,6 +34,8 @@ _FEWEST_STRETCHES, _MOST_STRETCHES, _ROWS_PER_UNKNOWN = 4, 10, 4
 _STEEPER, _NEARLY = 3.0, 0.8
 # Near an extremum, and in noise, a plane explains next to nothing of J.
 _LEAST_EXPLAINED = 0.3
+# Beside the widest. Across a path that is nearly straight, curvature would pass for a steep slope.
+_LEAST_SPREAD = 0.1
 # A run that blows up may be too short for that. This is J's whole change, beside that in the first half.
 _EXPLOSIVE = 1e6
 
@@ -142,5 +144,5 @@ def _runs_away(loop: Loop, result: Result, goal: float) -> bool:
 def _plane(theta: Array, cost: Array) -> tuple[float, float]:
     """Return the slope of the plane that fits the cost best, and the share of its variance that this explains."""
     offsets = theta - theta.mean(axis=0)
-    gradient = np.linalg.lstsq(offsets, cost - cost.mean(), rcond=1e-6)[0]
+    gradient = np.linalg.lstsq(offsets, cost - cost.mean(), rcond=_LEAST_SPREAD)[0]
     return float(np.linalg.norm(gradient)), float(np.var(offsets @ gradient) / np.var(cost))
