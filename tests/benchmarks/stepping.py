@@ -2,7 +2,8 @@
 
 python tests/benchmarks/stepping.py
 
-Times are CPU times of this process, so a compiler that runs beside it does not count.
+Times are CPU times of this process, so a compiler that runs beside it does not count. A busy controller changes
+over to compiled C by itself; with CC="" it never does.
 """
 
 import math
@@ -14,9 +15,9 @@ import numpy as np
 from cernml.extremum_seeking import ExtremumSeeker
 
 from bdseek import diagrams
+from bdseek.diagrams.engines.compiled import native
 
-COSTS = [1 + 1e-3 * math.sin(k) for k in range(2000)]
-SECONDS_TO_COMPILE = 120
+COSTS = [1 + 1e-3 * math.sin(k) for k in range(1000)]
 
 BUILD = """
 import time
@@ -35,6 +36,7 @@ def schemes(n):
         diagrams.gradient(None, theta0=start, alpha=0.1, mu=0.2),
         diagrams.newton(None, theta0=start, alpha=0.1, mu=0.2, gamma0=0.1, omega_r=1e-3),
         diagrams.full_newton(None, theta0=start, max_rate=1.5, rate=1e-3),
+        diagrams.adaptive_newton(None, theta0=start, max_rate=1.5, dt=1e-3),
     ]
 
 
@@ -56,20 +58,22 @@ def theirs(n):
 
 def print_steps(label, n, controllers, rounds):
     other, *own = np.median([[theirs(n), *map(ours, controllers)] for _ in range(rounds)], axis=0)
-    cells = " | ".join(f"{1e6 * seconds:.3g} µs ({seconds / other:.2f}×)" for seconds in own)
-    print(f"| {n}, {label} | {1e6 * other:.3g} µs | {cells} |", flush=True)
+    cells = " | ".join(f"{1e6 * seconds:,.0f} µs ({seconds / other:.2f}×)" for seconds in own)
+    print(f"| {n}, {label} | {1e6 * other:,.0f} µs | {cells} |", flush=True)
 
 
 def main():
     print(
-        "| Parameters | `cernml-extremum-seeking` | `gradient` | `newton` | `full_newton` |\n|---|---|---|---|---|"
+        "| Parameters | `cernml-extremum-seeking` | `gradient` | `newton` | `full_newton` | `adaptive_newton` |"
+        "\n|---|---|---|---|---|---|"
     )
     controllers = {n: [diagrams.Controller(scheme, dt=1e-3) for scheme in schemes(n)] for n in (2, 20)}
     for n, each in controllers.items():
         print_steps("first steps", n, each, 3)
-    time.sleep(SECONDS_TO_COMPILE)
+    for compiling in native.unfinished_builds():
+        compiling.wait()
     for n, each in controllers.items():
-        print_steps("once compiled", n, each, 9)
+        print_steps("later steps", n, each, 5)
     print("\n| Parameters | Building a `full_newton` controller | Beside `import bdsim` |\n|---|---|---|")
     for n in (20, 50):
         build, imported = map(
