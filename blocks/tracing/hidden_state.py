@@ -121,7 +121,7 @@ def _mark(thing: Any, kind: type) -> Any:
         sample = (
             values.ravel("K") if values.size <= _MOST_READ else values.flat[:: values.size // _MOST_RESTORED]
         )
-        return zlib.crc32(sample.tobytes() if sample.dtype.hasobject else sample.view(np.uint8))
+        return zlib.crc32(sample.tobytes() if sample.dtype.hasobject else sample.view(np.uint8).data)
     if issubclass(kind, np.random.Generator):
         return repr(thing.bit_generator.state)
     if issubclass(kind, np.random.RandomState):
