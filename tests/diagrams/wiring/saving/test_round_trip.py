@@ -38,8 +38,8 @@ def reloaded(tmp_path):
     return there_and_back
 
 
-def assert_same_run(first, second, duration=0.05):
-    a, b = (diagrams.simulate(d, duration, dt=duration / 5, engine="bdsim") for d in (first, second))
+def assert_same_run(first, second, duration=0.05, engine="bdsim"):
+    a, b = (diagrams.simulate(d, duration, dt=duration / 5, engine=engine) for d in (first, second))
     assert (a.keys(), a.parameter_names) == (b.keys(), b.parameter_names)
     for name in a:
         np.testing.assert_array_equal(b[name], a[name], err_msg=name, strict=True)
@@ -105,12 +105,12 @@ def bdsims_blocks(d, clock):
         *(d.ZOH(clock, x0=2), d.INTEGRATOR_S(clock, gain=2, max=0.02), d.DERIV_S(clock, gain=7)),
         *(d.LTI_SS_S(clock, **matrices), d.LTI_SISO_S(clock, [1], [1, 0.5]), d.HYSTERESIS_S(clock, 1.1, 0)),
         *(d.ANOISE_S(clock, 0.1, seed=1), d.MNOISE_S(d.clock(200, "Hz", offset=0.001), 0.1, seed=2)),
-        *(d.SCOPE(2, labels=["a", "b"]), d.SCOPEXY(style="r", scale=2), d.NULL(2), d.WATCH(), d.STOP(twice)),
-        *(d.PRINT("{:.1f}"), d.EVENT("^", twice)),
+        *(d.SCOPE(2, labels=["a", "b"]), d.SCOPEXY(style="r", scale=2), d.NULL(2), d.WATCH()),
+        d.PRINT("{:.1f}"),
     ]
 
 
-@pytest.mark.filterwarnings("ignore:the STOP block")
+@pytest.mark.filterwarnings("ignore:block .* cannot be traced")
 def test_bdsims_blocks_in_bdsims_own_compiled_diagram(reloaded, tmp_path):
     d = bdsim.BDSim(sysargs=False, banner=False, graphics=False, quiet=True).blockdiagram()
     signal, matrix = (
@@ -133,8 +133,16 @@ def test_bdsims_blocks_in_bdsims_own_compiled_diagram(reloaded, tmp_path):
         type(b).__name__ for b in adapter.walk(d)
     )
     assert "fast" in json.loads((tmp_path / "a.json").read_text("utf-8"))["clocks"]
-    assert_same_run(d, loaded)
-    assert_same_run(d, pickle.loads(cloudpickle.dumps(loaded)))  # PID_S holds a closure
+    assert_same_run(d, pickle.loads(cloudpickle.dumps(loaded)), engine="auto")  # PID_S holds a closure
+
+
+def test_an_event_fires_and_a_stop_ends_the_run(reloaded):
+    calls = []
+    using = {"note": lambda *arguments: calls.append(arguments), "is_late": lambda u: u > 0.5}
+    d = diagrams.Diagram()
+    d.connect(d.RAMP(0, off=-0.25), d.EVENT("^", using["note"]), d.STOP(using["is_late"]))
+    assert diagrams.simulate(reloaded(d, **using), 1, stop=True).t[-1] == pytest.approx(0.75)
+    assert len(calls) == 1
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
