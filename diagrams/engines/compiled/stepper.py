@@ -70,6 +70,7 @@ class Stepper:
         self._guarded = structure.part("guarded", RATE, GUARDS)
         self._start = structure.part("start", STOPS, SETTLED, SIGNS, CELLS)
         self.ticks = [ticking.part(f"bdseek_tick{clock}", clock - clocks) for clock in range(clocks)]
+        self.tick_sizes = [work(tick) for tick in self.ticks]
         self.guards, self._has_jumps = self._guarded.nnz_out(1), self._start.nnz_out(0) > 0
         triggers = self._start.nnz_out(2)
         sizes = STATE, states, self.held, clocks, triggers, triggers, states, states, self.guards

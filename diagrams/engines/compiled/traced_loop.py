@@ -117,16 +117,17 @@ class TracedLoop:
         is_guarded = self.watch.heeds_guards and not run.coarse_step
         self._memory.limits[[LONGEST, TOLERANCE, GUARDED]] = longest, tolerance, is_guarded
         head[LENGTH] = longest if self.watch.is_sliding else min(head[LENGTH], longest)
-        kind = batches.fastest_kind(stepper, self._steps_left, len(recording.times) - recording.filled)
+        left = self._steps_left, len(recording.times) - recording.filled, run.schedule.duration - run.t
+        kind = batches.fastest_kind(stepper, self._seconds_to_interpret(*left))
         if not isinstance(self._driver, kind):
             self._driver = kind(stepper, self._memory)
-        steps = head[STEPS]
+        begin, steps = run.t, head[STEPS]
         count = self._driver(
             self._batch_size, recording.times[recording.filled :], recording.rows[recording.filled :]
         )
         run.t, steps = float(head[TIME]), int(head[STEPS] - steps)
         if kind is Interpreted:
-            stepper.seconds_interpreted += batches.seconds_to_interpret(stepper, steps, count)
+            stepper.seconds_interpreted += self._seconds_to_interpret(steps, count, run.t - begin)
         if stepper.held == len(run.held):
             recording.visits.extend(*self._driver.passed(steps))
         recording.visits.add(run.t, run.x, run.held)
@@ -136,6 +137,10 @@ class TracedLoop:
             if not has_run_away(run.x):
                 raise
             head[STATUS] = FAILED
+
+    def _seconds_to_interpret(self, steps: float, samples: float, span: float) -> float:
+        ticks = (span / clock.T for clock in self._run.schedule.clocks)
+        return batches.seconds_to_interpret(self._stepper, steps, samples, ticks)
 
     def _watch_pace(self) -> None:
         run, head = self._run, self._carry.head
