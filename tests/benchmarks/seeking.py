@@ -1,6 +1,6 @@
 """`adaptive_newton` with no setting, beside its rivals, on the machines of tests/machines.py.
 
-    python tests/benchmarks/seeking.py [still] [troubled] [jobs] [--methods NAME...] [--seeds 5] [--first-seed 0]
+    python tests/benchmarks/seeking.py [still] [troubled] [jobs] [--methods NAME...] [--seeds 5] [--sizes 2 4 8]
 
 It needs the packages cma and Py-BOBYQA. The gradient law gets the best of six gains for each case. The constants of
 `adaptive_newton` were chosen on other draws of these machines. No figure depends on the hardware.
@@ -27,25 +27,25 @@ METHODS = {
     "Py-BOBYQA": [bobyqa],
     "CMA-ES": [cma_es],
 }
-CELLS = list(itertools.product((2, 4, 8), (0, 0.01, 0.05), MAPS))
 
 
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def still_scores(settings, seeds):
+def still_scores(settings, cells, seeds):
     """Return (samples to settle, gap paid) for each cell and seed, with the method's best setting for the cell."""
 
     def cell(method, n, noise, shape, condition):
         runs = [Landscape(shape, n, condition, noise, seed).run(method) for seed in seeds]
         return [(run.settling(), run.paid().sum()) for run in runs]
 
-    tries = ([cell(method, n, noise, *shape) for method in settings] for n, noise, shape in CELLS)
-    return np.array([min(cells, key=lambda runs: tuple(np.median(runs, axis=0))) for cells in tries])
+    tries = ([cell(method, n, noise, *shape) for method in settings] for n, noise, shape in cells)
+    return np.array([min(options, key=lambda runs: tuple(np.median(runs, axis=0))) for options in tries])
 
 
-def still(methods, seeds):
+def still(methods, seeds, sizes):
+    cells = list(itertools.product(sizes, (0, 0.01, 0.05), MAPS))
     row(
         "Still machines",
         "Runs that settle",
@@ -55,11 +55,11 @@ def still(methods, seeds):
     )
     first = None
     for name, settings in methods.items():
-        scores = still_scores(settings, seeds)
+        scores = still_scores(settings, cells, seeds)
         samples, paid = scores[..., 0], np.exp(np.log(scores[..., 1]).mean())
         medians = np.median(samples, axis=1)
         first = medians if first is None else first
-        lost = [f"{cell}: {a:g} to {b:g}" for cell, a, b in zip(CELLS, first, medians, strict=True) if a > b]
+        lost = [f"{cell}: {a:g} to {b:g}" for cell, a, b in zip(cells, first, medians, strict=True) if a > b]
         settled = f"{np.isfinite(samples).sum()} of {samples.size}"
         row(name, settled, f"{paid:.1f}", np.sum(first < medians), "; ".join(lost))
 
@@ -98,13 +98,16 @@ def jobs(methods, seeds):
 
 
 def main():
-    parts = {part.__name__: part for part in (still, troubled, jobs)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=["still", "troubled", "jobs"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument(
+        "--sizes", nargs="+", type=int, default=[2, 4, 8], help="parameters of still machines"
+    )
     given = parser.parse_args()
+    parts = {"still": functools.partial(still, sizes=given.sizes), "troubled": troubled, "jobs": jobs}
     for part in given.parts:
         seeds = range(given.first_seed, given.first_seed + given.seeds)
         parts[part]({name: METHODS[name] for name in given.methods}, seeds)
