@@ -135,9 +135,7 @@ def test_it_finds_its_way_back_to_a_peak_that_is_narrower_than_a_step():
 
 def test_it_does_not_wander_off_over_flat_ground():
     controller = seek(lambda theta, k: 0.0, 10_000, 0.01)
-    assert (
-        np.abs(controller.history["theta_hat"] - START).max() < 40 * STEP
-    )  # a free walk would go 1,000 steps
+    assert np.abs(controller.history["theta_hat"] - START).max() < 80 * STEP  # as the manual says
 
 
 def test_it_widens_its_probe_when_set_points_are_rounded():

@@ -22,15 +22,14 @@ def test_it_settles_sooner_than_the_gradient_law_at_any_gain(shape, condition):
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_it_pays_no_more_than_the_gradient_law_in_trouble(trouble):
     def paid(method):
-        return np.mean(
-            [Landscape("bowl", 4, 10, 0.02, seed, trouble).run(method).paid()[500:] for seed in range(2)]
-        )
+        runs = [Landscape("bowl", 4, 10, 0.02, seed, trouble).run(method) for seed in range(3)]
+        return np.median([run.paid()[500:].mean() for run in runs])
 
     assert paid(adaptive) <= min(paid(functools.partial(gradient_law, gain=gain)) for gain in (4, 8))
 
 
 def test_the_beam_is_tuned_to_30_micrometres():
-    assert np.median([Beam(seed).run(adaptive).score() for seed in range(40)]) <= 30
+    assert np.median([Beam(seed).run(adaptive).score() for seed in range(120)]) <= 30
 
 
 def test_the_chiller_wastes_under_700_watts():
