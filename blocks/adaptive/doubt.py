@@ -11,7 +11,7 @@ from ..core import arguments
 from ..tracing.linear import lower_inverse
 from .buses import Buses, Fields
 from .pace import NOISE_WINDOW
-from .stage import TINY, Stage, extent, ratio, root
+from .stage import TINY, Port, Stage, extent, ratio, root
 
 # The errors are averaged over at most this many batches for each parameter.
 _SCATTER_WINDOW = 10.0
@@ -49,7 +49,7 @@ class Doubt(Stage):
         buses = Buses(len(probe), margins)
         start = {"weight": 0.0, "power": np.zeros(margins + 1), "spread": np.diag(probe**2)}
         start |= {"prices": np.zeros(margins)} if margins else {}
-        inputs = {"model": buses.model, "forgetting": buses.forgetting}
+        inputs: dict[str, Port] = {"model": buses.model, "forgetting": buses.forgetting}
         inputs |= {"prices": (margins,)} if margins else {}
         super().__init__(period, inputs, {"doubt": buses.doubt}, start, **options)
 

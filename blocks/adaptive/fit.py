@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from .buses import Buses, Fields
-from .stage import Stage, ratio
+from .stage import Port, Stage, ratio
 
 # The largest variance of each unknown, in that of an error. Slopes and curvatures count across the recent offsets.
 _LEVEL, _DRIFT, _FIRST_DRIFT, _SLOPE, _TRANSIENT = 1e4, 1.0, 0.01, 1000.0, 1e8
@@ -52,7 +52,7 @@ class QuadraticFit(Stage):
             "D": np.r_[_LEVEL, _FIRST_DRIFT, np.full(p - 3, _TRANSIENT), 0.0],
             "U": np.eye(p),
         }
-        inputs = {"batch": buses.reading, "centre": (n,), "forgetting": buses.forgetting}
+        inputs: dict[str, Port] = {"batch": buses.reading, "centre": (n,), "forgetting": buses.forgetting}
         super().__init__(period, inputs, {"model": buses.model}, start, **options)
 
     def step(self, x: Fields, batch: Fields, centre: Any, forgetting: Fields) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import arguments
 from .buses import Buses, Fields
 from .pace import least_batch
-from .stage import Stage
+from .stage import Port, Stage
 
 _LARGEST_SQUARE = 1e290
 # Until this many readings are in, the usual deviation is unknown, and one repeat confirms a large change.
@@ -62,7 +62,7 @@ class ReadingGuard(Stage):
         start |= dict.fromkeys(("heard", "age", "doubted", "rested", "retreated"), 0.0) | {
             "applied": np.zeros(n)
         }
-        inputs = {"J": (), "seen": buses.seen, "haven": buses.haven}
+        inputs: dict[str, Port] = {"J": (), "seen": buses.seen, "haven": buses.haven}
         inputs |= {"margins": (margins,)} if margins else {}
         super().__init__(period, inputs, {"reading": buses.reading, "alarm": buses.alarm}, start, **options)
 

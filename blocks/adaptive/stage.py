@@ -76,7 +76,7 @@ class Latch(Stage):
 
     show: Any
 
-    def compute(self, t: float, x: Any) -> Any:  # type: ignore[override]
+    def compute(self, t: float, x: Any) -> Any:
         return self._packed(self.show(self._state.unpack(x)))
 
 

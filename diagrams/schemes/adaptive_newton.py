@@ -93,7 +93,7 @@ def adaptive_newton(
     first = np.minimum(np.minimum(first, widest), (high - low) / 8)
     wary = first * (_WITH_MARGINS if m else 1)
 
-    shape = {"may_widen": ripple is None, "room": high - low}
+    shape: dict[str, Any] = {"may_widen": ripple is None, "room": high - low}
     kept_in = {"bounds": bounds, "ripple": np.inf if ripple is None else widest, "margins": m}
     row = {
         "lag": PlantLag(n, dt, time_constant=time_constant, delay=delay),
