@@ -14,6 +14,8 @@ from ..tracing.functions import Array as Array
 
 MAX_PARAMETERS = 1000
 
+PerParameter = Any
+"""One number for all parameters, or one for each: in order, or by name in a mapping or a pandas Series."""
 Names = tuple[str, ...]
 NAMES: ContextVar[Names] = ContextVar("parameter_names", default=())
 """The parameters' names, while a scheme or a block that has them is being built."""

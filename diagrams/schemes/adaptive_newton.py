@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...blocks.adaptive.actuator import Actuator
 from ...blocks.adaptive.buses import MOST_MARGINS, MOST_PARAMETERS
@@ -22,6 +21,7 @@ from ...blocks.adaptive.report import Report
 from ...blocks.adaptive.step import LimitedStep, SafeCurvature
 from ...blocks.adaptive.walk import RandomWalk
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.plants.limited import LimitedMap, LimitedRealPlant
 from ...blocks.plants.maps import StaticMap
 from ..wiring.diagram import Diagram, as_block
@@ -38,12 +38,12 @@ _REPORTED = ("theta_hat", "uncertainty", "hessian", "noise", "status", "rejected
 def adaptive_newton(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    max_rate: ArrayLike,
+    theta0: PerParameter,
+    max_rate: PerParameter,
     dt: float,
     goal: str = "min",
     bounds: Any = None,
-    ripple: ArrayLike | None = None,
+    ripple: PerParameter | None = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
     margins: int = 0,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import Descent, GradientEstimator
 from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Randomness, Smoothing, numbers_of
@@ -28,20 +29,20 @@ from .loop import (
 def classic(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
     amplitude: Amplitude,
-    gain: ArrayLike,
+    gain: PerParameter,
     washout: Cutoff = "auto",
     lowpass: Smoothing = None,
     goal: str = "min",
-    phase: ArrayLike = 0.0,
-    demodulation_amplitude: ArrayLike | None = None,
-    demodulation_phase: ArrayLike | None = None,
+    phase: PerParameter = 0.0,
+    demodulation_amplitude: PerParameter | None = None,
+    demodulation_phase: PerParameter | None = None,
     bounds: Any = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
-    lag: ArrayLike | None = None,
+    lag: PerParameter | None = None,
     probe: str = "sine",
     seed: int = 0,
     pairs: bool = False,

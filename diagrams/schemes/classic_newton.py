@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...blocks.bounded.hessian import RiccatiFilter
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import Descent, DitherHessianEstimator, GradientEstimator
 from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
@@ -20,10 +21,10 @@ from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies,
 def classic_newton(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
     amplitude: Amplitude,
-    gain: ArrayLike,
+    gain: PerParameter,
     gamma0: ArrayLike,
     omega_r: float = 0.1,
     washout: Cutoff = "auto",
@@ -32,7 +33,7 @@ def classic_newton(
     bounds: Any = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
-    lag: ArrayLike | None = None,
+    lag: PerParameter | None = None,
     hold: ArrayLike | None = None,
     dt: float | None = None,
 ) -> Diagram:

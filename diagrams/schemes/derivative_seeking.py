@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import HIGHEST_DERIVATIVE, DerivativeEstimator, Descent
 from ..wiring.diagram import Diagram
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
@@ -19,8 +20,8 @@ from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies,
 def derivative_seeking(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
     amplitude: Amplitude,
     gain: float,
     order: int = 1,
@@ -30,7 +31,7 @@ def derivative_seeking(
     bounds: Any = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
-    lag: ArrayLike | None = None,
+    lag: PerParameter | None = None,
     hold: ArrayLike | None = None,
     dt: float | None = None,
 ) -> Diagram:

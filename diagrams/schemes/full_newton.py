@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
 from ...blocks.newton.observer import QuadraticObserver
 from ...blocks.newton.safe_riccati import SafeRiccatiFilter
@@ -21,11 +22,11 @@ from .newton_design import default_gamma0, design_full_newton
 def full_newton(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    max_rate: ArrayLike,
+    theta0: PerParameter,
+    max_rate: PerParameter,
     rate: float,
-    ripple: ArrayLike | None = None,
-    omega: ArrayLike | None = None,
+    ripple: PerParameter | None = None,
+    omega: PerParameter | None = None,
     gamma0: ArrayLike | None = None,
     goal: str = "min",
     bounds: Any = None,

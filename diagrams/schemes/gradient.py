@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ..wiring.diagram import Diagram
 from .bounded_law import add_guard, add_lead
 from .loop import (
@@ -28,16 +29,16 @@ from .loop import (
 def gradient(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
-    alpha: ArrayLike,
-    mu: ArrayLike,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
+    alpha: PerParameter,
+    mu: PerParameter,
     goal: str = "min",
     washout: Cutoff = None,
     bounds: Any = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
-    lag: ArrayLike | None = None,
+    lag: PerParameter | None = None,
     probe: str = "sine",
     pairs: bool = False,
     hold: ArrayLike | None = None,

@@ -12,6 +12,7 @@ from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ..wiring.diagram import Diagram
 from .bounded_law import add_guard, add_lagged_phase, add_lead
 from .loop import Cutoff, add_hold, add_washout, around, declare_lag, label_theta, probing_frequencies, scheme
@@ -21,10 +22,10 @@ from .loop import Cutoff, add_hold, add_washout, around, declare_lag, label_thet
 def newton(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
-    alpha: ArrayLike,
-    mu: ArrayLike,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
+    alpha: PerParameter,
+    mu: PerParameter,
     gamma0: ArrayLike,
     omega_r: float = 0.1,
     washout: Cutoff = "auto",
@@ -32,7 +33,7 @@ def newton(
     bounds: Any = None,
     time_constant: float = 0.0,
     delay: float = 0.0,
-    lag: ArrayLike | None = None,
+    lag: PerParameter | None = None,
     hold: ArrayLike | None = None,
     dt: float | None = None,
 ) -> Diagram:

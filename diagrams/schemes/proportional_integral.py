@@ -6,11 +6,11 @@ from typing import Any
 
 import bdsim
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import Descent, Dither, GradientEstimator
 from ...blocks.plants.maps import QuadraticMap, StaticMap
 from ...blocks.signals.filters import LowPass
@@ -27,11 +27,11 @@ _SMOOTHING_PER_CUTOFF = 5.0
 def proportional_integral(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
-    amplitude: ArrayLike,
-    gain: ArrayLike,
-    integral_time: ArrayLike = 1.0,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
+    amplitude: PerParameter,
+    gain: PerParameter,
+    integral_time: PerParameter = 1.0,
     cutoff: float | None = None,
     goal: str = "min",
     bounds: Any = None,

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
+from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.scheduled import HarmonicObserver, ScheduledStep
 from ..wiring.diagram import Diagram
 from .dithered import DitheredLoop
@@ -18,8 +17,8 @@ from .loop import around, cost_block, declare_lag, probing_frequencies, scheme
 def scheduled_newton(
     plant: Any,
     *,
-    theta0: ArrayLike,
-    omega: ArrayLike | None = None,
+    theta0: PerParameter,
+    omega: PerParameter | None = None,
     amplitude: float,
     gain: float,
     min_amplitude: float | None = None,
