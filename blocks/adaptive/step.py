@@ -21,6 +21,8 @@ _TRUST, _GAIN = 3.5, 0.6
 # The anchor's pull, in doubts. It follows θ̂ once the evidence passes the first figure, and at once at the second.
 _LEASH = 0.07
 _EVIDENCE = (14.0, 34.0)
+# After this many batches without evidence the ground is flat, and the haven is no better than the anchor.
+_PATIENCE = 100.0
 # The furthest that θ̂ gets from the anchor, in strides: the distance that a parameter can move in one batch.
 _TETHER = 20.0
 
@@ -87,7 +89,7 @@ class LimitedStep(Stage):
         self.speed = arguments.number("speed", speed, positive=True)
         self._low, self._high = arguments.bounds(bounds, theta0)
         start: dict[str, Any] = dict.fromkeys(("centre", "anchor", "first"), theta0)
-        start |= {"pull": np.zeros(n), "prices": np.zeros(margins + 1)}
+        start |= {"pull": np.zeros(n), "prices": np.zeros(margins + 1), "wait": 0.0}
         inputs = {name: getattr(buses, name) for name in ("model", "doubt", "curvature", "limits", "alarm")}
         super().__init__(period, {**inputs, "theta": (n,)}, {"course": buses.course}, start, **options)
 
@@ -113,12 +115,14 @@ class LimitedStep(Stage):
         tether = _TETHER * model.samples * self.largest_step
         centre = np.clip(centre, x.anchor - tether, x.anchor + tether)
         x.set(is_fresh, centre=np.clip(centre, theta - self.ripple, theta + self.ripple))
-        x.set(alarm.retreating > 0, centre=alarm.haven, anchor=alarm.haven)
+        x.set(alarm.retreating > 0, centre=alarm.haven)
+        x.set((alarm.retreating > 0) & (x.wait < _PATIENCE), anchor=alarm.haven)
         x.set(centre=np.clip(x.centre, self._low, self._high))
 
         signal, bowl = slope / doubt.scatter[0], ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt)
         evidence = signal @ inverse(model.covariance) @ signal / len(slope) + bowl**2
         following = np.clip((evidence - _EVIDENCE[0]) / (_EVIDENCE[1] - _EVIDENCE[0]), 0.0, 1.0)
+        x.set(is_fresh, wait=np.minimum((1 - following) * x.wait + 1, 2 * _PATIENCE))
         x.set(is_fresh, anchor=x.anchor + following * (x.centre - x.anchor), pull=pull, prices=prices)
         return {
             **{"centre": x.centre, "move": x.centre - old, "newton": newton, "inverse": give},

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import sqrtm
+from scipy.optimize import Bounds
 
 from bdseek import blocks
 from bdseek.blocks import testing
@@ -149,7 +150,7 @@ def test_the_walk_keeps_within_the_ripple_and_leaves_half_a_clearance(rig):
 
 @given(st.lists(st.floats(), min_size=2, max_size=2), st.floats(-1e6, 1e6))
 def test_the_actuator_keeps_its_rate_and_bounds_for_any_target(target, start):
-    actuator = blocks.Actuator([start, 0], [0.1, 3], 0.1, bounds=([start - 1, -0.2], [start + 1, 0.2]))
+    actuator = blocks.Actuator([start, 0], [0.1, 3], 0.1, bounds=Bounds([start - 1, -0.2], [start + 1, 0.2]))
     step = testing.update(actuator, target) - actuator.x0
     assert np.all(np.abs(step) <= [0.1 * 0.1, 0.2])
 

@@ -133,9 +133,12 @@ def test_it_finds_its_way_back_to_a_peak_that_is_narrower_than_a_step():
     near(seek(peak(0.1), 600, 0.01, theta0=(2.05, 3.95), max_rate=0.5), OPTIMUM, 0.02)
 
 
-def test_it_does_not_wander_off_over_flat_ground():
-    controller = seek(lambda theta, k: 0.0, 10_000, 0.01)
-    assert np.abs(controller.history["theta_hat"] - START).max() < 80 * STEP  # as the manual says
+@pytest.mark.parametrize("seed", range(3))
+def test_it_does_not_wander_off_over_flat_ground(seed):
+    statuses = []
+    controller = seek(lambda theta, k: statuses.append(built().status) or 0.0, 10_000, 0.01, seed=seed)
+    assert np.abs(controller.history["theta_hat"] - START).max() < 40 * STEP
+    assert statuses.count("settled") < len(statuses) / 10
 
 
 def test_it_widens_its_probe_when_set_points_are_rounded():
