@@ -55,6 +55,19 @@ def test_a_version_1_checkpoint_restores(name, build):
     assert_allclose(controller.hessian, HESSIAN, atol=0.1)
 
 
+def adaptive():
+    return diagrams.adaptive_newton(None, theta0=[2.5, 3], max_rate=0.5, dt=0.1, bounds=(0, 5))
+
+
+def test_a_stored_adaptive_search_goes_on_with_what_it_has_learnt():
+    controller = Controller(adaptive(), 0.1)
+    controller.restore(SAMPLES / "checkpoint-v1-adaptive-newton.json")
+    assert controller.steps == 50
+    assert_allclose(controller.hessian, HESSIAN, atol=0.1)
+    run(controller, 100)
+    assert_allclose(controller.estimate, OPTIMUM, atol=1e-3)
+
+
 def classic(scheme=diagrams.classic, **settings):
     return scheme(None, theta0=[2.5, 3], gain=0.01, **settings)
 
