@@ -38,8 +38,8 @@ def reloaded(tmp_path):
     return there_and_back
 
 
-def assert_same_run(first, second, duration=0.05, engine="bdsim"):
-    a, b = (diagrams.simulate(d, duration, dt=duration / 5, engine=engine) for d in (first, second))
+def assert_same_run(first, second, duration=0.05):
+    a, b = (diagrams.simulate(d, duration, dt=duration / 5) for d in (first, second))
     assert (a.keys(), a.parameter_names) == (b.keys(), b.parameter_names)
     for name in a:
         np.testing.assert_array_equal(b[name], a[name], err_msg=name, strict=True)
@@ -133,7 +133,7 @@ def test_bdsims_blocks_in_bdsims_own_compiled_diagram(reloaded, tmp_path):
         type(b).__name__ for b in adapter.walk(d)
     )
     assert "fast" in json.loads((tmp_path / "a.json").read_text("utf-8"))["clocks"]
-    assert_same_run(d, pickle.loads(cloudpickle.dumps(loaded)), engine="auto")  # PID_S holds a closure
+    assert_same_run(d, pickle.loads(cloudpickle.dumps(loaded)))  # PID_S holds a closure
 
 
 def test_an_event_fires_and_a_stop_ends_the_run(reloaded):
