@@ -39,7 +39,7 @@ class FMU(Sampled):
 
     formula = r"$\mathrm{FMU}$"
     is_plant = True
-    impurity = "its state is inside the FMU"
+    _impurity = "its state is inside the FMU"
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class FMU(Sampled):
             np.concatenate([[0.0], first]), period, **options
         )  # the count of ticks, then the outputs
 
-    def as_plant(self, theta0: ArrayLike, names: Sequence[str]) -> FMU:
+    def _as_plant(self, theta0: ArrayLike, names: Sequence[str]) -> FMU:
         """Return the FMU with all its inputs in one port for θ, by name if θ has their names, starting at `theta0`."""
         theta, driven = arguments.vector("theta0", theta0), self._driven
         if set(names) & set(driven):

@@ -42,7 +42,7 @@ class DeadTime(Dynamic):
     """
 
     formula = r"$e^{-sD}$"
-    is_plant_only_beside_one = True
+    _is_plant_only_beside_one = True
 
     def __init__(
         self,
@@ -63,25 +63,25 @@ class DeadTime(Dynamic):
         if start is not None:
             self._start_at(start)
 
-    def break_loop(self) -> None:
+    def _break_loop(self) -> None:
         """Start at 0, so that the first output does not need the first input."""
         self._start_at(0.0)
 
-    def read_from(self, past: Past) -> None:
+    def _read_from(self, past: Past) -> None:
         """Take the input at an earlier time from an engine's record."""
         self._past = past
 
-    def before_start(self, first: Any) -> Any:
+    def _before_start(self, first: Any) -> Any:
         """Return the input before t = 0, given its first value."""
         return first if self._level is None else self._level
 
-    def rational(self, shape: tuple[int, ...]) -> Delay:
+    def _rational(self, shape: tuple[int, ...]) -> Delay:
         """Return the approximation with a finite state, for a signal of this shape."""
         if self._level is None and len(shape) < 2:
             return Delay(self.delay, n=shape[0] if shape else None)
-        return Delay(self.delay, start=self.before_start(np.zeros(shape)))
+        return Delay(self.delay, start=self._before_start(np.zeros(shape)))
 
-    def shift_register(self, shape: tuple[int, ...], dt: float) -> ShiftRegister:
+    def _shift_register(self, shape: tuple[int, ...], dt: float) -> ShiftRegister:
         """Return the same delay for a signal of this shape that is held over steps of `dt`."""
         steps = math.ceil(self.delay / dt * (1 - 1e-9))
         if steps * math.prod(shape) > MOST_HELD_VALUES:
@@ -94,7 +94,7 @@ class DeadTime(Dynamic):
     def compute(self, t: float, idle: Any, u: Any = None) -> Any:
         if not isinstance(t, numbers.Real):
             raise UntraceableError("it reads the past of its input")
-        return self.before_start(u) if self._past is None or t <= 0 else self._past.at(t - self.delay)
+        return self._before_start(u) if self._past is None or t <= 0 else self._past.at(t - self.delay)
 
     def derivative(self, t: float, idle: Any, u: Any) -> Any:
         if self._level is not None and np.shape(u) != self._level.shape and np.size(u) * self._level.size > 1:
@@ -104,7 +104,7 @@ class DeadTime(Dynamic):
             )
         if isinstance(t, numbers.Real):
             if self._past is None or (isinstance(self._past, _Glimpses) and t <= self._past.times[0]):
-                self._past = _Glimpses(self.before_start(u))
+                self._past = _Glimpses(self._before_start(u))
             if isinstance(self._past, _Glimpses):
                 self._past.note(t, u)
         return 0.0

@@ -78,7 +78,7 @@ def impurity(block: Block, point: Point) -> str | None:
     `point` is one that the block meets anyway. Only a block that is repeatable there gets a made-up one.
     """
     if not runs_user_code(block):
-        return getattr(block, "impurity", None)  # a block of ours may declare one, as FMU does
+        return getattr(block, "_impurity", None)  # a block of ours may declare one, as FMU does
     reason = _unrepeatable(block, point, Watch(block))
     if memory := getattr(block, "userdata", None) if block.type == "function" else None:
         memory.clear()  # a persistent FUNCTION starts each run with an empty memory

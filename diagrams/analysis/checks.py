@@ -75,7 +75,7 @@ def spoilers(model: Model) -> list[Finding]:
 
 
 def _is_opaque(block: Block) -> bool:
-    return runs_user_code(block) or hasattr(block, "impurity")
+    return runs_user_code(block) or hasattr(block, "_impurity")
 
 
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:

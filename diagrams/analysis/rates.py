@@ -91,7 +91,7 @@ class Predictor:
         self._impure = impurities(loop.model)
         if noisy := [block for block in loop.members if self._impure.get(block) == RANDOM]:
             raise ValueError(f"block {noisy[0].name!r} cannot be differentiated: {RANDOM}")
-        if opaque := [block for block in loop.members if hasattr(block, "impurity")]:
+        if opaque := [block for block in loop.members if hasattr(block, "_impurity")]:
             raise ValueError(f"block {opaque[0].name!r} cannot be differentiated: {self._impure[opaque[0]]}")
         self._loop, self._path = loop, ForwardPath(loop)
         self._period = make_periodic(loop)

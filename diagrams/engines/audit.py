@@ -74,7 +74,7 @@ def along_run(trace: _Audited, visits: Visits) -> dict[str, str]:
     impure = {
         block
         for block, why in trace.reasons.items()
-        if why in (HIDDEN_STATE, RANDOM) or hasattr(block, "impurity")
+        if why in (HIDDEN_STATE, RANDOM) or hasattr(block, "_impurity")
     }
     with pair.watching():
         found = (

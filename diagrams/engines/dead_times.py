@@ -67,13 +67,13 @@ class DeadTimes:
         self.remarks: list[str] = []
         sizes = [math.prod(signal.shape) for signal in self.signals]
         self._owners = np.repeat(np.arange(len(sizes)), sizes)
-        before = [np.ravel(block.before_start(block.inport_values[0])) for block in self._blocks]
+        before = [np.ravel(block._before_start(block.inport_values[0])) for block in self._blocks]
         self._starts = [-math.inf]
         self._pieces = [_constant(np.concatenate([np.zeros(0), *before]))]
         self._swing, self._noise = np.zeros(sum(sizes)), np.full(sum(sizes), accuracy.ABSOLUTE)
         self._jumps: list[float] = []
         for block, signal, end, size in zip(self._blocks, self.signals, np.cumsum(sizes), sizes, strict=True):
-            block.read_from(_Reader(self, slice(end - size, end), signal.shape))
+            block._read_from(_Reader(self, slice(end - size, end), signal.shape))
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -179,14 +179,14 @@ def _shape(model: Model, block: Block) -> tuple[int, ...]:
 
 def with_rational_delays(diagram: bdsim.BlockDiagram) -> bdsim.BlockDiagram:
     """Return the diagram with a `Delay` in the place of each `DeadTime`."""
-    return _replaced(diagram, DeadTime.rational)
+    return _replaced(diagram, DeadTime._rational)
 
 
 def with_shift_registers(diagram: bdsim.BlockDiagram, dt: float) -> bdsim.BlockDiagram:
     """Return a controller in which each `DeadTime` is a whole number of steps."""
 
     def register(block: DeadTime, shape: tuple[int, ...]) -> Block:
-        result = block.shift_register(shape, dt)
+        result = block._shift_register(shape, dt)
         if not math.isclose(result.steps * dt, block.delay, rel_tol=1e-9):
             warnings.warn(
                 f"block {block.name!r} delays by {block.delay:g} s, which is no multiple of dt={dt:g}, so it will "

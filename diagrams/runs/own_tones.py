@@ -11,7 +11,7 @@ from bdsim.block import Block
 
 from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.symbols import UntraceableError
-from ..analysis.loops import is_plant
+from ..analysis.loops import is_plant, probes_at_random
 from ..engines.audit import impurities
 from ..engines.trace import Trace
 from ..wiring.model import Model
@@ -24,7 +24,7 @@ _MOST_PERIODS = 200_000
 
 def own_tones(model: Model, duration: float, distrusted: Mapping[str, str]) -> list[float]:
     """Return the rad/s of the sines and remainders of the time in the user's part of a loop around a plant."""
-    has_probe = model.is_probing or any(getattr(block, "probes_at_random", False) for block in model.order)
+    has_probe = model.is_probing or any(map(probes_at_random, model.order))
     if has_probe or not (suspects := _suspects(model)):
         return []
     try:

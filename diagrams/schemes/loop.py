@@ -68,7 +68,7 @@ def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
         )
     block = RealPlant() if plant is None else in_order(as_block(plant), arguments.NAMES.get())
     if isinstance(block, FMU):
-        block = block.as_plant(per_parameter["theta0"], arguments.NAMES.get())
+        block = block._as_plant(per_parameter["theta0"], arguments.NAMES.get())
     if block.nin != 1 or block.nout < 1:
         raise ValueError(
             f"plant has {block.nin} inputs and {block.nout} outputs; it must take θ and give the cost J first"

@@ -31,7 +31,7 @@ def sides(loop: bdsim.BlockDiagram) -> Sides:
     joined.add_nodes_from(core)
     for group in nx.connected_components(joined):  # a delay among the controller's blocks is the controller's
         if all(
-            getattr(block, "is_plant_only_beside_one", False) and block.name != "plant" for block in group
+            getattr(block, "_is_plant_only_beside_one", False) and block.name != "plant" for block in group
         ):
             core -= group
     plant = core | {block for block in loop.blocklist if adapter.is_sink(block)}

@@ -135,8 +135,8 @@ class Opened:
             return list(nx.topological_sort(needs))
         except nx.NetworkXUnfeasible:
             for block, _ in nx.find_cycle(needs):
-                if hasattr(block, "break_loop"):  # a delay, which needed its input only to start from it
-                    block.break_loop()
+                if hasattr(block, "_break_loop"):  # a delay, which needed its input only to start from it
+                    block._break_loop()
                     return self._evaluation_order()
             # A block that does not fit is the likelier mistake.
             for block, sources in self.sources.items():
