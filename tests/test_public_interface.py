@@ -1,6 +1,6 @@
 """A program written against a release keeps working: no public name, member, argument or flag is lost.
 
-samples/interface-7a4681a.json is `interface()` as it was at that release. Never regenerate it.
+Each samples/interface-*.json is what a release added to `interface()`. Never regenerate one.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from bdseek import blocks, diagrams
 from bdseek.blocks import testing
 from bdseek.diagrams.cli import main
 
-RELEASED = Path(__file__).parent / "samples" / "interface-7a4681a.json"
+SAMPLES = Path(__file__).parent / "samples"
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -55,7 +55,7 @@ def interface():
                 found[f"{package.__name__}.{name}{suffix}"] = (
                     arguments_of(item) if inspect.isfunction(item) else None
                 )
-    for command in ("paper", "render", "export", "frequencies"):
+    for command in ("paper", "render", "export", "frequencies", "run"):
         found |= {f"bdseek {command} {flag}": None for flag in words_of_help(command)}
     return found
 
@@ -80,8 +80,9 @@ def breaks(old, new):
             yield f"{name} is new and required"
 
 
-def test_nothing_that_was_released_is_lost():
-    released, today = json.loads(RELEASED.read_text("utf-8")), interface()
+@pytest.mark.parametrize("release", ["7a4681a", "0.2.0"])
+def test_nothing_that_was_released_is_lost(release):
+    released, today = json.loads((SAMPLES / f"interface-{release}.json").read_text("utf-8")), interface()
     assert [name for name in released if name not in today] == []
     broken = [
         f"{name}: {fault}"
