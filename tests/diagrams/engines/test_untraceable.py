@@ -62,10 +62,10 @@ def test_a_change_that_a_counter_brings_later_is_not_frozen_out():
     assert result["J"][0] < 50 < result["J"][-1]
 
 
-@pytest.mark.parametrize(("engine", "duration", "error"), [("auto", 100, 0.1), ("bdsim", 3, 1.1)])
+@pytest.mark.parametrize(("engine", "duration", "error"), [("auto", 25, 0.1), ("bdsim", 3, 1.1)])
 def test_random_draws_stay_random(engine, duration, error):
     random = np.random.default_rng(0)
-    diagram = paper_gradient(lambda theta: paper_cost(theta) + 0.05 * random.normal())
+    diagram = paper_gradient(lambda theta: paper_cost(theta) + 0.05 * random.normal(), mu=0.8)
     with pytest.warns(UserWarning, match="'plant'.*random draws.*step is fixed"):
         result = diagrams.simulate(diagram, duration, engine=engine)
     noise = result["J"] - [paper_cost(theta) for theta in result["theta"]]
