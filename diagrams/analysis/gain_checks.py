@@ -11,6 +11,8 @@ from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.core.arguments import Array
 from ...blocks.dithered.amplitudes import DecayingAmplitude
 from ...blocks.dithered.dither import Descent, Dither, GradientEstimator
+from ...blocks.signals.delays import MovingAverage
+from ...blocks.signals.filters import LowPass
 from .findings import Finding
 from .forward_path import ForwardPath
 from .loops import Loop
@@ -19,6 +21,8 @@ from .loops import Loop
 _MOST_TRAVEL = 1.5
 # The rate of convergence, as a share of the slowest probe. The loop turns unstable from about 1 on.
 _MOST_RATE = 0.5
+# Amplitudes by which the beats with the other probes swing θ̂, all in step. From about 11 on, it runs away.
+_MOST_CROSSTALK = 10.0
 # Radians by which the cost swings the phase of the bounded law. From about here on, it locks the phase.
 _MOST_SWING = 2.2
 # Periods of the probe for which a locked phase does a gradient scheme no harm.
@@ -79,14 +83,17 @@ def _outrun_probe(
         if loop.gamma0 is not None and theta is optimum:  # Γ has found the curvature by then
             bend = 1 / loop.gamma0.diagonal()
         rates = np.abs(gain.diagonal() * bend)
-        excess = np.nan_to_num([travel / _MOST_TRAVEL, rates / (_MOST_RATE * omega.min())])
+        crosstalk = np.abs(gain) @ (_beat_swings(loop) @ np.abs(slope * amplitude) / amplitude) / amplitude
+        excess = np.nan_to_num(
+            [travel / _MOST_TRAVEL, rates / (_MOST_RATE * omega.min()), crosstalk / _MOST_CROSSTALK]
+        )
         if excess.max() > 1:
-            is_rate, i = np.unravel_index(excess.argmax(), excess.shape)
+            cause, i = np.unravel_index(excess.argmax(), excess.shape)
             sign = (
-                f"would converge at {rates[i]:.2g} per second, beside a probe of only {omega.min():.3g} rad/s"
-                if is_rate
-                else f"would move {2 * np.pi * travel[i]:.3g} times its probe's amplitude in one period"
-            )
+                f"would move {2 * np.pi * travel[i]:.3g} times its probe's amplitude in one period",
+                f"would converge at {rates[i]:.2g} per second, beside a probe of only {omega.min():.3g} rad/s",
+                f"would swing by up to {crosstalk[i]:.2g} times its probe's amplitude as the other probes beat with it",
+            )[cause]
             yield Finding(
                 "high_gain",
                 f"gain is too high for the probe: {where}, {loop.name_of(int(i))} {sign}, so the search is erratic",
@@ -94,6 +101,16 @@ def _outrun_probe(
                 False,
             )
             return
+
+
+def _beat_swings(loop: Loop) -> Array:
+    """Return the amplitude of the integral of a unit beat between each two probes, behind the loop's filters."""
+    gaps = np.abs(np.subtract.outer(loop.probes, loop.probes))
+    swings = np.divide(1.0, gaps, out=np.zeros_like(gaps), where=gaps > 0)
+    if any(isinstance(block, MovingAverage) for block in loop.controller):
+        return 0 * swings
+    cutoff = min((block.cutoff for block in loop.controller if isinstance(block, LowPass)), default=np.inf)
+    return swings / np.hypot(1, gaps / cutoff)
 
 
 def _felt(loop: Loop, path: ForwardPath, theta: Array, amplitude: Array) -> tuple[Array, Array]:

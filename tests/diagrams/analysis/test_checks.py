@@ -384,3 +384,18 @@ def test_spoilers_never_raise():
     model = Model(paper_newton())
     model.blocks["source"].tones = np.array([20.0, -30.0])
     assert spoilers(model) == []
+
+
+@pytest.mark.parametrize(("amplitude", "runs_away"), [(0.05, False), (0.025, True)])
+def test_many_probes_that_beat_with_each_other_limit_the_gain(amplitude, runs_away):
+    def transmission(theta):
+        return np.exp(-np.sum((theta - 0.35) ** 2) / 2)
+
+    seeker = diagrams.classic(
+        transmission, theta0=np.zeros(8), amplitude=amplitude, gain=0.02, goal="max", dt=1
+    )
+    controller = diagrams.Controller(seeker, dt=1)
+    for _ in range(500):
+        controller.step(transmission(controller.theta))
+    assert (controller.history["J"].min() < 0.4) == runs_away
+    assert ["beat" in finding.message for finding in diagrams.check(seeker)] == [True] * runs_away
