@@ -21,8 +21,8 @@ _TRUST, _GAIN = 3.5, 0.6
 # The anchor's pull, in doubts. It follows θ̂ once the evidence passes the first figure, and at once at the second.
 _LEASH = 0.07
 _EVIDENCE = (14.0, 34.0)
-# After this many batches without evidence the ground is flat, and the haven is no better than the anchor.
-_PATIENCE = 100.0
+# After this many batches a parameter without evidence, the ground is flat, and the haven no better than the anchor.
+_PATIENCE = 150.0
 # The furthest that θ̂ gets from the anchor, in strides: the distance that a parameter can move in one batch.
 _TETHER = 20.0
 
@@ -104,6 +104,7 @@ class LimitedStep(Stage):
         theta: Any,
     ) -> dict[str, Any]:
         is_fresh, old, slope = model.fresh > 0, x.centre, model.slope[0]
+        patience = _PATIENCE * len(slope)
         leashed = slope + _LEASH * curvature.doubt @ (x.centre - x.anchor)
         newton, give, pull, prices = self._solve(
             x, curvature.size + curvature.doubt / 2, leashed, limits, doubt
@@ -116,13 +117,13 @@ class LimitedStep(Stage):
         centre = np.clip(centre, x.anchor - tether, x.anchor + tether)
         x.set(is_fresh, centre=np.clip(centre, theta - self.ripple, theta + self.ripple))
         x.set(alarm.retreating > 0, centre=alarm.haven)
-        x.set((alarm.retreating > 0) & (x.wait < _PATIENCE), anchor=alarm.haven)
+        x.set((alarm.retreating > 0) & (x.wait < patience), anchor=alarm.haven)
         x.set(centre=np.clip(x.centre, self._low, self._high))
 
         signal, bowl = slope / doubt.scatter[0], ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt)
         evidence = signal @ inverse(model.covariance) @ signal / len(slope) + bowl**2
         following = np.clip((evidence - _EVIDENCE[0]) / (_EVIDENCE[1] - _EVIDENCE[0]), 0.0, 1.0)
-        x.set(is_fresh, wait=np.minimum((1 - following) * x.wait + 1, 2 * _PATIENCE))
+        x.set(is_fresh, wait=np.minimum((1 - following) * x.wait + 1, 2 * patience))
         x.set(is_fresh, anchor=x.anchor + following * (x.centre - x.anchor), pull=pull, prices=prices)
         return {
             **{"centre": x.centre, "move": x.centre - old, "newton": newton, "inverse": give},
