@@ -10,6 +10,7 @@ from .bounded.hessian import HessianEstimator, RiccatiFilter
 from .bounded.integrators import Integrator
 from .bounded.modulation import Demodulator, PhaseModulator
 from .bounded.phase_guard import PhaseGuard
+from .bounded.safe_riccati import SafeRiccatiFilter
 from .bounded.sources import SinusoidalSource
 from .core.base import Dynamic, Static
 from .core.sampled import Sampled
@@ -18,9 +19,8 @@ from .dithered.dither import DerivativeEstimator, Descent, Dither, DitherHessian
 from .dithered.random_probe import RandomProbe
 from .dithered.rate_guard import RateGuard
 from .dithered.scheduled import HarmonicObserver, ScheduledStep
-from .newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
-from .newton.observer import QuadraticObserver
-from .newton.safe_riccati import SafeRiccatiFilter
+from .full_newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from .full_newton.observer import QuadraticObserver
 from .plants.fmu import FMU
 from .plants.lookup import LookupTable
 from .plants.maps import QuadraticMap, StaticMap, TimeVaryingMap
@@ -30,9 +30,9 @@ from .plants.recorded import Recorded
 from .signals.dead_time import DeadTime
 from .signals.delays import Delay, MovingAverage
 from .signals.filters import LowPass, Washout
+from .signals.hold_and_reset import Hold, Reset
 from .signals.leads import Differentiator, Lead
-from .signals.limits import Saturation
-from .signals.switches import Hold, Reset
+from .signals.saturation import Saturation
 
 __all__ = [
     "FMU",

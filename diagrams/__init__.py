@@ -7,13 +7,13 @@ from .analysis.linear.state_space import Linearization
 from .analysis.rates import predicted_rates
 from .drawing.graph import to_graph
 from .drawing.render import render
-from .engines.failure import SimulationError
+from .engines.stepping.failure import SimulationError
 from .export.c_export import export_c
 from .export.fmu_export import export_fmu
+from .optimize import adaptive_generator, minimize
 from .probing.frequencies import plan_frequencies
 from .realtime.controller import Controller
 from .realtime.in_loop import sampled
-from .realtime.optimize import adaptive_generator, minimize
 from .results.measures import final_error, ripple, settling_time
 from .results.plots import plot
 from .results.result import Result
@@ -21,6 +21,7 @@ from .results.table import SweepTable
 from .runs.report.page import report
 from .runs.simulation import simulate
 from .runs.sweeps import sweep
+from .saving.diagram_file import load, save
 from .schemes.adaptive_newton import adaptive_newton
 from .schemes.classic import classic
 from .schemes.classic_newton import classic_newton
@@ -31,9 +32,8 @@ from .schemes.newton import newton
 from .schemes.proportional_integral import proportional_integral
 from .schemes.scheduled_newton import scheduled_newton
 from .schemes.series import series
-from .wiring.diagram import Diagram, subsystem
-from .wiring.editing import insert, swap, tune
-from .wiring.saving.diagram_file import load, save
+from .seeking.diagram import Diagram, subsystem
+from .seeking.editing import insert, swap, tune
 
 __all__ = [
     "Controller",

@@ -11,7 +11,7 @@ from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Dynamic
 from ..core.naming import by_name
-from ..signals.limits import checked_bounds, inner_bounds
+from ..signals.saturation import checked_bounds, inner_bounds
 from ..signals.waves import checked_shape, wave
 
 # PhaseGuard is a PI loop on the centre of the ripple. Its rates are fractions of each probing frequency.

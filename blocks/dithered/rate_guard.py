@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from ..core.base import Dynamic, Shape
 from ..core.naming import by_name
-from ..signals.limits import checked_bounds, inner_bounds
+from ..signals.saturation import checked_bounds, inner_bounds
 
 _RELEASE_PER_APPROACH = 1 / 8
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import arguments
 from ..core.base import Dynamic
 from ..core.naming import by_name
-from ..signals.limits import checked_bounds
+from ..signals.saturation import checked_bounds
 
 
 class HarmonicObserver(Dynamic):

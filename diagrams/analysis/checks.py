@@ -14,17 +14,17 @@ from bdsim.block import Block
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing.hidden_state import Watch, runs_user_code
-from ..engines.audit import impurities
+from ..engines.traces.audit import impurities
 from ..wiring.model import Model
 from . import gain_checks, plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
 from .extremum import SteadyCost
+from .feedback.loops import Loop
+from .feedback.recognition import WHAT_A_LOOP_NEEDS, find_loops, may_seek
 from .findings import Finding, Findings
 from .forward_path import ForwardPath, find_washouts
-from .loops import Loop
 from .periodic.floquet import RunawayError
 from .rates import Predictor, finite_loop
-from .recognition import WHAT_A_LOOP_NEEDS, find_loops, may_seek
 
 _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 

@@ -10,14 +10,14 @@ from ...blocks.bounded.hessian import HessianEstimator, RiccatiFilter
 from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.bounded.phase_guard import PhaseGuard
+from ...blocks.bounded.safe_riccati import SafeRiccatiFilter
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core.arguments import Array
 from ...blocks.dithered.dither import DitherHessianEstimator
-from ...blocks.newton.safe_riccati import SafeRiccatiFilter
 from ...blocks.plants.maps import QuadraticMap
 from ...blocks.plants.measurement import Noise
 from ...blocks.signals.filters import Washout
-from .loops import Loop
+from .feedback.loops import Loop
 
 _GRADIENT = {SinusoidalSource, PhaseModulator, Demodulator, Integrator}
 _NEWTON = [_GRADIENT | {HessianEstimator, riccati} for riccati in (RiccatiFilter, SafeRiccatiFilter)]

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...blocks.core.arguments import Array
 from .closed_forms import Quadratic
+from .feedback.loops import Loop
 from .forward_path import ForwardPath
-from .loops import Loop
 
 Cost = Callable[[Array], float]
 

@@ -17,10 +17,10 @@ from ...blocks.plants.measurement import Noise, Quantiser
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.signals.delays import Delay
 from ...blocks.signals.filters import LowPass, Washout
-from ...blocks.signals.switches import Hold
-from ..engines.slopes import jacobian
+from ...blocks.signals.hold_and_reset import Hold
+from ..engines.stepping.slopes import jacobian
 from ..wiring import bdsim_adapter as adapter
-from .loops import Loop, is_plant
+from .feedback.loops import Loop, is_plant
 
 _HORIZONS = 10.0 ** np.arange(7)
 _CHORD_STEPS = 12

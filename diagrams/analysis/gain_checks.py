@@ -13,9 +13,9 @@ from ...blocks.dithered.amplitudes import DecayingAmplitude
 from ...blocks.dithered.dither import Descent, Dither, GradientEstimator
 from ...blocks.signals.delays import MovingAverage
 from ...blocks.signals.filters import LowPass
+from .feedback.loops import Loop
 from .findings import Finding
 from .forward_path import ForwardPath
-from .loops import Loop
 
 # Amplitudes of the probe that θ̂ travels in one radian of it. From about 2 on, a filter or a lag makes it diverge.
 _MOST_TRAVEL = 1.5

@@ -15,15 +15,15 @@ from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import Traced, flatten, unflatten
 from ...blocks.tracing.hidden_state import Watch, runs_user_code
 from ...blocks.tracing.symbols import Tape, wrap
-from ..engines.trace import Trace
+from ..engines.traces.trace import Trace
 from ..results.result import Result
 from ..wiring.model import Model
 from . import plant_checks
 from .closed_forms import stated_quadratic
 from .extremum import SteadyCost
+from .feedback.loops import Loop
+from .feedback.recognition import find_loops
 from .forward_path import ForwardPath
-from .loops import Loop
-from .recognition import find_loops
 
 # Beyond these the search for the extremum would delay the run, so the run is judged instead.
 _MOST_EVALUATIONS, _MOST_PARAMETERS, _MOST_STATES = 3000, 12, 20

@@ -13,9 +13,9 @@ from ...blocks.core.arguments import Array
 from ...blocks.core.sampled import Sampled
 from ...blocks.signals.leads import Lead
 from .closed_forms import Quadratic, offset_is_ruinous
+from .feedback.loops import Loop
 from .findings import Finding, listed
 from .forward_path import ForwardPath
-from .loops import Loop
 
 # For the gradient and for the Hessian. The second is less, because too small a Hessian lets Γ escape.
 _RISKY_LAGS = np.radians([[60], [45]])

@@ -16,19 +16,19 @@ from ...blocks.core.base import Dynamic
 from ...blocks.plants.maps import RealPlant, StaticMap
 from ...blocks.tracing.functions import unflatten
 from ...blocks.tracing.inspection import RANDOM
-from ..engines.audit import impurities
-from ..engines.dead_times import with_rational_delays
-from ..engines.systems import Evaluator
-from ..engines.trace import NotNumericError, Trace
+from ..engines.stepping.dead_times import with_rational_delays
+from ..engines.stepping.systems import Evaluator
+from ..engines.traces.audit import impurities
+from ..engines.traces.trace import NotNumericError, Trace
 from ..wiring.model import Model
 from .extremum import SteadyCost, derivatives
+from .feedback.loops import Loop
+from .feedback.recognition import WHAT_A_LOOP_NEEDS, find_loops
 from .findings import listed
 from .forward_path import ForwardPath
-from .loops import Loop
 from .periodic.common_period import make_periodic
 from .periodic.floquet import Orbit, UnsettledError, theta_gain
 from .periodic.period_map import PeriodMap
-from .recognition import WHAT_A_LOOP_NEEDS, find_loops
 from .tone_checks import narrow_delays
 
 _FINENESS_FOR_EDGES = 8

@@ -16,9 +16,9 @@ from ...blocks.plants.measurement import Disturbance
 from ...blocks.signals.delays import Delay
 from ...blocks.signals.waves import HIGHEST_HARMONIC
 from ..probing.tones import ROUNDING, quadratic_tones, smallest_gap, tone_collisions
+from .feedback.loops import Loop, tones_of
 from .findings import Finding, listed
 from .forward_path import ForwardPath
-from .loops import Loop, tones_of
 
 _MOST_NAMED = 3
 

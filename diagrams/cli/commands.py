@@ -14,7 +14,7 @@ import matplotlib
 
 from ...blocks.core.display import short_text
 from ..drawing.render import render
-from ..engines.failure import SimulationError
+from ..engines.stepping.failure import SimulationError
 from ..export.c_export import export_c
 from ..export.fmu_export import export_fmu
 from ..probing.frequencies import plan_frequencies

@@ -20,7 +20,7 @@ from ..results.result import Result
 from ..runs.simulation import simulate
 from ..schemes.gradient import gradient
 from ..schemes.newton import newton
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
 
 HESSIAN = np.array([[3, 1], [1, 4.5]])
 OPTIMUM = np.array([2.0, 4.0])

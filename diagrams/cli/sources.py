@@ -15,6 +15,7 @@ import numpy as np
 
 from ...blocks.plants.maps import QuadraticMap
 from ...blocks.plants.models import LinearSystem
+from ..saving.diagram_file import load
 from ..schemes.adaptive_newton import adaptive_newton
 from ..schemes.classic import classic
 from ..schemes.classic_newton import classic_newton
@@ -24,7 +25,6 @@ from ..schemes.proportional_integral import proportional_integral
 from ..schemes.scheduled_newton import scheduled_newton
 from ..schemes.series import series
 from ..wiring.ports import unknown
-from ..wiring.saving.diagram_file import load
 from . import paper
 
 EXAMPLES: dict[str, Callable[[], bdsim.BlockDiagram]] = {

@@ -8,9 +8,9 @@ import bdsim
 import networkx as nx
 from bdsim.block import Block, SubsystemBlock
 
+from ..seeking.diagram import Diagram, copy_diagram
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
-from ..wiring.diagram import Diagram, copy_diagram
 from ..wiring.model import Model
 from .sizes import declared_shape
 

@@ -18,7 +18,7 @@ from bdsim.block import Block, SubsystemBlock
 from matplotlib.figure import Figure
 
 from ...blocks.core import arguments
-from ..wiring.diagram import Diagram, Subsystem, copy_diagram
+from ..seeking.diagram import Diagram, Subsystem, copy_diagram
 from ..wiring.ports import find_block
 from .geometry import Drawing
 from .lettering import fonts_for

@@ -11,9 +11,9 @@ from typing import Any
 import bdsim
 from bdsim.block import Block, SubsystemBlock
 
+from ..seeking.diagram import Diagram
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
-from ..wiring.diagram import Diagram
 from .chains import Hints
 from .formulas import formula_of
 from .geometry import Drawing, Link, Shape, Tag

@@ -10,18 +10,19 @@ from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.inspection import RANDOM
 from ...blocks.tracing.symbols import UntraceableError
 from ..wiring import bdsim_events
-from . import accuracy, audit
 from .compiled.traced_loop import TracedLoop
-from .dead_times import DeadTimes
-from .failure import FaultError
-from .progress import Progress
 from .python.callbacks import Callbacks
 from .python.lookout import Lookout
-from .python.loop import PythonLoop
+from .python.scipy_loop import PythonLoop
 from .python.unseen import Unseen
-from .systems import BdsimSystem, TracedSystem
-from .trace import NotNumericError, Trace
-from .visits import Visits
+from .stepping import accuracy
+from .stepping.dead_times import DeadTimes
+from .stepping.failure import FaultError
+from .stepping.progress import Progress
+from .stepping.systems import BdsimSystem, TracedSystem
+from .traces import audit
+from .traces.trace import NotNumericError, Trace
+from .traces.visits import Visits
 
 
 class DistrustedError(Exception):

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...blocks.core import arguments
 from ...blocks.tracing.functions import as_written
-from ..realtime.law import OUTLIER_FACTOR, Law
+from ..realtime.step.law import OUTLIER_FACTOR, Law
 from ..wiring.files import replacing
 from . import c_core, c_names
 from .single.floats import in_floats

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from ..realtime.law import Law
+from ..realtime.step.law import Law
 
 _TIME, _COST, _HOLD = "time", "J", "hold"
 

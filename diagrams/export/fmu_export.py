@@ -17,7 +17,7 @@ import bdsim
 
 from ...blocks.core import arguments
 from ..engines.compiled import native
-from ..realtime.law import OUTLIER_FACTOR, Law
+from ..realtime.step.law import OUTLIER_FACTOR, Law
 from ..wiring.files import replacing
 from . import c_names
 from .c_export import c_sources, filled

@@ -1,1 +1,1 @@
-"""The sampled controller, its guards and checkpoints, and `minimize`."""
+"""The sampled controller, with its checkpoints and its live loop."""

@@ -14,9 +14,9 @@ from ...blocks.core.arguments import Array, show
 from ...blocks.tracing.inspection import HIDDEN_STATE, RANDOM
 from ..wiring.files import replacing
 from ..wiring.start import numeric_shape
-from .law import Law
 from .retuning import Past, carried
-from .state import State
+from .step.law import Law
+from .step.state import State
 
 FORMAT = "bdseek-checkpoint"
 VERSION = 1

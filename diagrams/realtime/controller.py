@@ -17,14 +17,14 @@ from ...blocks.core.arguments import Array
 from ..results.result import Result
 from ..wiring.ports import unknown
 from . import checkpoint, summary
-from .guards import towards
 from .history import as_result
-from .inputs import as_cost, as_margins
-from .law import OUTLIER_FACTOR, Law
-from .live.loop import LiveLoop
-from .native_step import STEPS_BETWEEN_LOOKS
+from .live.live_loop import LiveLoop
 from .retuning import Past, carried
-from .state import SCALARS, State
+from .step.guards import towards
+from .step.inputs import as_cost, as_margins
+from .step.law import OUTLIER_FACTOR, Law
+from .step.native_step import STEPS_BETWEEN_LOOKS
+from .step.state import SCALARS, State
 
 _LONGEST_HISTORY = 10**7
 _STEPS, _MISSING, _OUTLIERS, _RESTARTS, _HOLDING = map(

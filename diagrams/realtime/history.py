@@ -9,7 +9,7 @@ import numpy as np
 
 from ...blocks.core.arguments import Array
 from ..results.result import Result
-from .law import Law
+from .step.law import Law
 
 
 def as_result(law: Law, recent: Collection[tuple[bytes, bytes]], readings: int) -> Result:

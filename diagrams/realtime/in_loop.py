@@ -9,10 +9,10 @@ import numpy as np
 from bdsim.block import SampledBlock
 
 from ...blocks.core.base import Part
+from ..seeking.cutting import sides, unused_name
+from ..seeking.diagram import Diagram, copy_diagram
 from ..wiring import bdsim_adapter as adapter
-from ..wiring.cutting import sides, unused_name
-from ..wiring.diagram import Diagram, copy_diagram
-from .law import OUTLIER_FACTOR, Law
+from .step.law import OUTLIER_FACTOR, Law
 
 _EXTRAS = ("bound_active", "uncertainty", "noise", "status")
 

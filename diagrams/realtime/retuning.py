@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...blocks.core.arguments import Array, show
-from .law import Law
-from .state import State
+from .step.law import Law
+from .step.state import State
 
 _AFRESH = "build a new Controller for it, with theta0=controller.theta. This one is unchanged"
 _MEAN_SHARE = 3 / 8  # of the window under which the law averages θ

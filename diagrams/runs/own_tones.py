@@ -11,9 +11,9 @@ from bdsim.block import Block
 
 from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.symbols import UntraceableError
-from ..analysis.loops import is_plant, probes_at_random
-from ..engines.audit import impurities
-from ..engines.trace import Trace
+from ..analysis.feedback.loops import is_plant, probes_at_random
+from ..engines.traces.audit import impurities
+from ..engines.traces.trace import Trace
 from ..wiring.model import Model
 
 _FEWEST_PERIODS = 20

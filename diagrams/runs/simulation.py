@@ -15,11 +15,11 @@ from ..analysis.checks import spoilers
 from ..analysis.goals import GoalWatch
 from ..engines.compiled import native
 from ..engines.events.triggers import WatchedModel
-from ..engines.failure import FaultError
-from ..engines.progress import Progress
-from ..engines.recording import Recording
 from ..engines.runner import DistrustedError, Runner
-from ..engines.schedule import MAX_JUMPS, Schedule
+from ..engines.stepping.failure import FaultError
+from ..engines.stepping.progress import Progress
+from ..engines.stepping.recording import Recording
+from ..engines.stepping.schedule import MAX_JUMPS, Schedule
 from ..results.result import Result
 from ..wiring.model import Model
 from .own_tones import own_tones

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 from ...blocks.core import arguments
 from ..engines.compiled import native
-from ..engines.failure import SimulationError
+from ..engines.stepping.failure import SimulationError
 from ..results.measures import Measure
 from ..results.table import SweepTable
 from .module_globals import ModuleGlobals, OtherModelError

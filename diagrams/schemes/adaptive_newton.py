@@ -13,7 +13,7 @@ from ...blocks.adaptive.fit import QuadraticFit
 from ...blocks.adaptive.guard import ReadingGuard
 from ...blocks.adaptive.haven import Haven
 from ...blocks.adaptive.lag import PlantLag
-from ...blocks.adaptive.limits import Limits
+from ...blocks.adaptive.margins import Limits
 from ...blocks.adaptive.memory import Forgetting
 from ...blocks.adaptive.pace import BatchMean, Pace, least_batch
 from ...blocks.adaptive.probe import WIDEST, ProbeShape
@@ -24,8 +24,8 @@ from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
 from ...blocks.plants.limited import LimitedMap, LimitedRealPlant
 from ...blocks.plants.maps import StaticMap
-from ..wiring.diagram import Diagram, as_block
-from .loop import around, scheme
+from ..seeking.diagram import Diagram, as_block
+from .common_wiring import around, scheme
 
 # The first probe, in steps, and its share where there are margins, of which nothing is known yet.
 _FIRST_PROBE, _WITH_MARGINS = 1.1, 0.2

@@ -7,7 +7,7 @@ from typing import Any
 from ...blocks.bounded.compensation import LaggedPhase, PhaseLead
 from ...blocks.bounded.phase_guard import PhaseGuard
 from ...blocks.core.arguments import Array
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
 
 
 def add_lead(diagram: Diagram, cost: str, omega: Array, lag: Array) -> str:

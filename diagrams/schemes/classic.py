@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import Descent, GradientEstimator
-from ..wiring.diagram import Diagram
-from .dithered import Amplitude, DitheredLoop, Randomness, Smoothing, numbers_of
-from .loop import (
+from ..seeking.diagram import Diagram
+from .common_wiring import (
     Cutoff,
     add_washout,
     around,
@@ -23,6 +22,7 @@ from .loop import (
     probing_frequencies,
     scheme,
 )
+from .dithered import Amplitude, DitheredLoop, Randomness, Smoothing, numbers_of
 
 
 @scheme

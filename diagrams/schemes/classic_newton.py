@@ -12,9 +12,9 @@ from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import Descent, DitherHessianEstimator, GradientEstimator
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
+from .common_wiring import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
-from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 
 
 @scheme

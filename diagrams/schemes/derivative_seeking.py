@@ -11,9 +11,9 @@ from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.dither import HIGHEST_DERIVATIVE, DerivativeEstimator, Descent
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
+from .common_wiring import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 from .dithered import Amplitude, DitheredLoop, Smoothing, numbers_of
-from .loop import Cutoff, add_washout, around, declare_lag, probing_frequencies, scheme
 
 
 @scheme

@@ -20,10 +20,10 @@ from ...blocks.dithered.random_probe import RandomProbe
 from ...blocks.dithered.rate_guard import RateGuard
 from ...blocks.signals.delays import MOST_SECTIONS, RADIANS_PER_SECTION, MovingAverage
 from ...blocks.signals.filters import LowPass
-from ...blocks.signals.limits import Saturation, inner_bounds
+from ...blocks.signals.saturation import Saturation, inner_bounds
 from ..results.averaging import windows
-from ..wiring.diagram import Diagram, as_block
-from .loop import add_hold, add_reset
+from ..seeking.diagram import Diagram, as_block
+from .common_wiring import add_hold, add_reset
 
 Amplitude = ArrayLike | Part
 Smoothing = float | Literal["auto", "period"] | None

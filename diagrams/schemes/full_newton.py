@@ -7,14 +7,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...blocks.bounded.integrators import Integrator
+from ...blocks.bounded.safe_riccati import SafeRiccatiFilter
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
-from ...blocks.newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
-from ...blocks.newton.observer import QuadraticObserver
-from ...blocks.newton.safe_riccati import SafeRiccatiFilter
-from ..wiring.diagram import Diagram
-from .loop import around, cost_block, declare_delay, label_theta, scheme
+from ...blocks.full_newton.newton_step import NewtonStep, ProbeDirections, SteeredProbe
+from ...blocks.full_newton.observer import QuadraticObserver
+from ..seeking.diagram import Diagram
+from .common_wiring import around, cost_block, declare_delay, label_theta, scheme
 from .newton_design import default_gamma0, design_full_newton
 
 

@@ -10,9 +10,9 @@ from ...blocks.bounded.integrators import Integrator
 from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
 from .bounded_law import add_guard, add_lead
-from .loop import (
+from .common_wiring import (
     Cutoff,
     add_hold,
     add_reset,

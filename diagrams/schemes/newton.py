@@ -13,9 +13,18 @@ from ...blocks.bounded.modulation import Demodulator, PhaseModulator
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
 from .bounded_law import add_guard, add_lagged_phase, add_lead
-from .loop import Cutoff, add_hold, add_washout, around, declare_lag, label_theta, probing_frequencies, scheme
+from .common_wiring import (
+    Cutoff,
+    add_hold,
+    add_washout,
+    around,
+    declare_lag,
+    label_theta,
+    probing_frequencies,
+    scheme,
+)
 
 
 @scheme

@@ -15,9 +15,9 @@ from ...blocks.dithered.dither import Descent, Dither, GradientEstimator
 from ...blocks.plants.maps import QuadraticMap, StaticMap
 from ...blocks.signals.filters import LowPass
 from ...blocks.signals.leads import Differentiator
-from ...blocks.signals.limits import Saturation, inner_bounds
-from ..wiring.diagram import Diagram
-from .loop import around, cost_block, declare_lag, probing_frequencies, scheme
+from ...blocks.signals.saturation import Saturation, inner_bounds
+from ..seeking.diagram import Diagram
+from .common_wiring import around, cost_block, declare_lag, probing_frequencies, scheme
 
 _CUTOFF_PER_PROBE = 10.0
 _SMOOTHING_PER_CUTOFF = 5.0

@@ -8,9 +8,9 @@ from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import PerParameter
 from ...blocks.dithered.scheduled import HarmonicObserver, ScheduledStep
-from ..wiring.diagram import Diagram
+from ..seeking.diagram import Diagram
+from .common_wiring import around, cost_block, declare_lag, probing_frequencies, scheme
 from .dithered import DitheredLoop
-from .loop import around, cost_block, declare_lag, probing_frequencies, scheme
 
 
 @scheme

@@ -6,8 +6,8 @@ from typing import Any
 
 import bdsim
 
-from ..wiring.cutting import unused_name
-from ..wiring.diagram import Diagram, as_block
+from ..seeking.cutting import unused_name
+from ..seeking.diagram import Diagram, as_block
 
 
 def series(*parts: Any) -> Diagram:

@@ -1,1 +1,1 @@
-"""`Diagram` and `Model`, copies and edits of them, and the workarounds for bdsim."""
+"""Wiring by name, the flat `Model` of a diagram, and the workarounds for bdsim."""

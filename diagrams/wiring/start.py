@@ -15,7 +15,7 @@ from bdsim.exceptions import BlockRuntimeError
 
 from ...blocks.core.arguments import Array
 from ...blocks.core.base import Dynamic, describe
-from ...blocks.core.limits import check_state_count
+from ...blocks.core.state_count import check_state_count
 from ...blocks.tracing.functions import flatten
 from ...blocks.tracing.hidden_state import is_library, runs_user_code
 from ...blocks.tracing.inspection import methods, private

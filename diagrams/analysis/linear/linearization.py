@@ -16,7 +16,7 @@ from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
 from ....blocks.signals.dead_time import DeadTime
 from ....blocks.signals.delays import Delay
-from ...engines.dead_times import with_rational_delays
+from ...engines.stepping.dead_times import with_rational_delays
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 from ...wiring.opening import Opened

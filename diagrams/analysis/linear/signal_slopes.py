@@ -16,8 +16,8 @@ from ....blocks.core.arguments import Array
 from ....blocks.core.base import Dynamic
 from ....blocks.tracing.functions import flatten
 from ....blocks.tracing.symbols import UntraceableError
-from ...engines.audit import impurities
-from ...engines.trace import NotNumericError, Trace
+from ...engines.traces.audit import impurities
+from ...engines.traces.trace import NotNumericError, Trace
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 from ...wiring.ports import unknown

@@ -10,11 +10,11 @@ from bdsim.block import Block
 
 from ....blocks.core.arguments import Array
 from ....blocks.dithered.amplitudes import DecayingAmplitude
-from ....blocks.signals.switches import Switch
+from ....blocks.signals.hold_and_reset import Switch
 from ....blocks.tracing.bdsim_rules import traceable
 from ....blocks.tracing.inspection import methods
 from ...probing.tones import ROUNDING, quadratic_tones
-from ..loops import Loop, tones_of
+from ..feedback.loops import Loop, tones_of
 
 _MOST_CYCLES = 3000
 _MOST_CYCLES_IF_EXACT = 150

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....blocks.core.arguments import Array
-from ...engines.slopes import jacobian
-from ..loops import Loop
+from ...engines.stepping.slopes import jacobian
+from ..feedback.loops import Loop
 from .period_map import Period, PeriodMap
 
 _MOST_PERIODS = 600

@@ -13,11 +13,11 @@ import numpy as np
 from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced, code_size, work
 from ...engines.compiled import native
-from ...engines.failure import FaultError
-from ...engines.slopes import jacobian
-from ...engines.systems import Evaluator
-from ...engines.trace import Trace
-from ..loops import Loop
+from ...engines.stepping.failure import FaultError
+from ...engines.stepping.slopes import jacobian
+from ...engines.stepping.systems import Evaluator
+from ...engines.traces.trace import Trace
+from ..feedback.loops import Loop
 
 STEPS_PER_CYCLE = 12
 _LEAST_TICKS = 30

@@ -14,8 +14,8 @@ import casadi
 from scipy.integrate import DOP853
 
 from ....blocks.tracing.functions import SYMBOLIC_LOCK, Structure, code_size, work
-from .. import accuracy
 from ..events import approach
+from ..stepping import accuracy
 from . import interpolation
 from .interpolation import KEPT_STAGES, TERMS, Piece, blend
 from .vectorising import vectorised

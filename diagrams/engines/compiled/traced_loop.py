@@ -10,13 +10,13 @@ import numpy as np
 from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import Traced, flatten
 from ....blocks.tracing.symbols import Tape
-from .. import accuracy
 from ..events import approach
 from ..events.switches import Switches, settled_states
-from ..failure import FaultError, diagnose, has_run_away
-from ..pace import Pace, Watch
-from ..progress import Progress
-from ..trace import Trace
+from ..stepping import accuracy
+from ..stepping.failure import FaultError, diagnose, has_run_away
+from ..stepping.pace import Pace, Watch
+from ..stepping.progress import Progress
+from ..traces.trace import Trace
 from . import batches
 from .drivers import BATCH, Interpreted, Memory
 from .stepper import (

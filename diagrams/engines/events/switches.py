@@ -11,14 +11,14 @@ import numpy as np
 
 from ....blocks.core.arguments import Array
 from ....blocks.core.base import Part
+from ....blocks.tracing.discontinuities import Switch
 from ....blocks.tracing.functions import flatten
 from ....blocks.tracing.hidden_state import runs_user_code
-from ....blocks.tracing.switches import Switch
 from ....blocks.tracing.symbols import wrap
 from ....blocks.tracing.tables import take
 from ...wiring import bdsim_events
 from ...wiring.signals import Signal
-from ..trace import Trace
+from ..traces.trace import Trace
 from .approach import FAR
 from .triggers import Triggers
 

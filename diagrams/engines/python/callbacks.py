@@ -13,10 +13,10 @@ from bdsim.block import Block
 from ....blocks.core.arguments import Array
 from ....blocks.tracing.hidden_state import Watch
 from ...wiring import bdsim_adapter as adapter
-from ..failure import FaultError, raised
-from ..progress import Progress
-from ..slopes import jacobian
-from ..systems import BdsimSystem
+from ..stepping.failure import FaultError, raised
+from ..stepping.progress import Progress
+from ..stepping.slopes import jacobian
+from ..stepping.systems import BdsimSystem
 
 _RECENT = 10
 _PILED_UP = 1e-4

@@ -12,9 +12,9 @@ from ....blocks.tracing.functions import Buffered
 from ...wiring.signals import Signal
 from ..events import approach
 from ..events.switches import Switches
-from ..progress import Progress
-from ..systems import Evaluator
-from ..trace import Trace
+from ..stepping.progress import Progress
+from ..stepping.systems import Evaluator
+from ..traces.trace import Trace
 
 
 class Verdict(NamedTuple):

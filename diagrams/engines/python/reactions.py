@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....blocks.core.arguments import Array
-from ..progress import Progress
+from ..stepping.progress import Progress
 
 
 class Reactions:

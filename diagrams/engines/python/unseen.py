@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ....blocks.core.arguments import Array
-from ..progress import Progress
+from ..stepping.progress import Progress
 from .solvers import Solution, states_at
 
 _SCATTERED = 1000

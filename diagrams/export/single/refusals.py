@@ -8,7 +8,7 @@ import numpy as np
 
 from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import flatten
-from ...realtime.law import Law
+from ...realtime.step.law import Law
 from .clock import EXACT_UP_TO, Clock, DriftError
 
 _FEWEST_ROUNDINGS = 100

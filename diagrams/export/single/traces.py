@@ -10,7 +10,7 @@ from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import Traced, flatten
 from ....blocks.tracing.record import ZERO, Places
 from ....blocks.tracing.symbols import Tape
-from ...realtime.law import Law
+from ...realtime.step.law import Law
 from . import refusals
 from .clock import Clock, DriftError
 from .residues import compensated

@@ -22,10 +22,10 @@ from ...analysis.checks import check
 from ...drawing.clickable import clickable_svg, formula_svg
 from ...results.plots import time_unit
 from ...results.result import Result
+from ...saving import library
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.files import replacing
 from ...wiring.model import Model
-from ...wiring.saving import library
 from .thinning import thinned
 
 _FIRST = ("theta", "J", "theta_hat")

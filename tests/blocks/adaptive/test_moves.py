@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 
 from bdseek import blocks
 from bdseek.blocks import testing
-from bdseek.blocks.adaptive.limits import Limits
+from bdseek.blocks.adaptive.margins import Limits
 from bdseek.blocks.adaptive.report import STATUSES, Report
 from bdseek.blocks.adaptive.step import SafeCurvature
 

@@ -12,7 +12,7 @@ import pytest
 from bdseek import blocks, diagrams
 from bdseek.diagrams import check, insert, swap
 from bdseek.diagrams.analysis.checks import spoilers
-from bdseek.diagrams.wiring.diagram import cut_plant
+from bdseek.diagrams.seeking.diagram import cut_plant
 from bdseek.diagrams.wiring.model import Model
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_cost, paper_gradient, paper_map, paper_newton
 

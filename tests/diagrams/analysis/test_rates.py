@@ -8,7 +8,7 @@ from bdseek import blocks, diagrams
 from bdseek.blocks.plants.maps import RealPlant
 from bdseek.diagrams import insert, predicted_rates, swap
 from bdseek.diagrams.analysis.closed_forms import averaged_rates
-from bdseek.diagrams.analysis.recognition import find_loops
+from bdseek.diagrams.analysis.feedback.recognition import find_loops
 from bdseek.diagrams.wiring.model import Model
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_cost, paper_gradient, paper_map, paper_newton
 

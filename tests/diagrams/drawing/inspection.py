@@ -14,7 +14,7 @@ from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.patches import Circle
 from matplotlib.text import Text
 
-from bdseek.diagrams.wiring.diagram import copy_diagram
+from bdseek.diagrams.seeking.diagram import copy_diagram
 
 LETTERING = ("formula", "name", "signal", "size", "period", "port", "sign", "tag", "title")
 TOUCH = 1e-6

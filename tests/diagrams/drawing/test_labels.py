@@ -8,7 +8,7 @@ from scipy import signal
 from bdseek import diagrams
 from bdseek.blocks.core import mathtext
 from bdseek.diagrams.drawing.sizes import known_shapes
-from bdseek.diagrams.wiring.diagram import copy_diagram
+from bdseek.diagrams.seeking.diagram import copy_diagram
 
 from .inspection import check
 from .specimens import SCHEMES, scheme, two_seekers

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import interp1d
 
 from bdseek import blocks, diagrams
-from bdseek.diagrams.engines.visits import Visits
+from bdseek.diagrams.engines.traces.visits import Visits
 
 ENGINES = ["auto", "bdsim"]
 TABLE = interp1d([1, 2, 3, 4], [0, -3, -4, -3], kind="quadratic")

@@ -9,7 +9,7 @@ from bdseek import blocks, diagrams
 from bdseek.blocks.tracing import inspection
 from bdseek.blocks.tracing.functions import Traced, code_size
 from bdseek.blocks.tracing.symbols import Tape
-from bdseek.diagrams.realtime.law import Law
+from bdseek.diagrams.realtime.step.law import Law
 
 
 def random(*shape):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bdseek import diagrams
-from bdseek.diagrams.engines import overflow
+from bdseek.diagrams.engines.stepping import overflow
 from support import paper_newton
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="outputs stay in memory here")

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from bdseek import diagrams
 from bdseek.diagrams.engines.compiled import native
-from bdseek.diagrams.realtime import native_step
+from bdseek.diagrams.realtime.step import native_step
 from support import paper_cost
 
 pytestmark = pytest.mark.skipif(native.compiler() is None, reason="needs a C compiler")

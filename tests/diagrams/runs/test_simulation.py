@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import blocks, diagrams
-from bdseek.diagrams.engines.recording import Recording
+from bdseek.diagrams.engines.stepping.recording import Recording
 from support import GAMMA0, SETTINGS, gradient_by_hand, paper_cost, paper_gradient, paper_newton, solve
 
 both_engines = pytest.mark.parametrize("engine", ["compiled", "bdsim"])
@@ -207,7 +207,7 @@ print(diagrams.simulate(loop, 1e8, dt=100).t[-1])
 
 @both_engines
 def test_a_terminal_gets_a_progress_bar(engine, monkeypatch):
-    from bdseek.diagrams.engines import recording
+    from bdseek.diagrams.engines.stepping import recording
 
     class Terminal(io.StringIO):
         def isatty(self):

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from bdseek import blocks, diagrams
 from bdseek.diagrams.engines.compiled import native, stepper, vectorising
-from bdseek.diagrams.engines.recording import Recording
+from bdseek.diagrams.engines.stepping.recording import Recording
 from support import paper_gradient, paper_newton
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

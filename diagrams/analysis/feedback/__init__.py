@@ -1,0 +1,1 @@
+"""The feedback loops of a diagram, as the checks and the predicted rates see them."""

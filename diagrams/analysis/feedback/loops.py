@@ -1,0 +1,182 @@
+"""`Loop`: a seeking loop, and what its blocks say about it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import bdsim
+import numpy as np
+from bdsim.block import Block
+
+from ....blocks.bounded.compensation import PhaseLead
+from ....blocks.core.arguments import Array
+from ....blocks.dithered.dither import Correlator, DerivativeEstimator
+from ....blocks.dithered.scheduled import HarmonicObserver
+from ....blocks.signals.leads import Differentiator
+from ....blocks.tracing.hidden_state import is_library
+from ...wiring import bdsim_adapter as adapter
+from ...wiring.bdsim_adapter import PortOf
+from ...wiring.model import Model, waveform_frequency
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A feedback loop through a plant, in which some block multiplies or modulates the cost by a probe.
+
+    members       the blocks on a cycle through the plant, in the order of evaluation
+    sources       the blocks that generate the probes
+    theta         the outputs that make up θ
+    cost          the output at which the controller meets J; None if the plant is outside the diagram
+    path          the blocks from θ to that cost
+    outside       the blocks that feed the path without being in the loop: loads, noise, a moving optimum
+    integrators   the blocks whose states hold θ
+    is_game       whether its controllers read different costs
+    """
+
+    model: Model
+    members: list[Block]
+    sources: list[Block]
+    theta: list[PortOf]
+    cost: PortOf | None
+    path: list[Block]
+    outside: list[Block]
+    integrators: list[Block]
+    is_game: bool
+
+    @property
+    def probes(self) -> Array:
+        """The probing frequencies, in the order of the parameters if each has its own."""
+        return np.concatenate([np.zeros(0), *(tones_of(block) for block in self.sources)])
+
+    @property
+    def random_probe(self) -> Block | None:
+        """The block that probes at random, if one does."""
+        return next((block for block in (*self.sources, *self.members) if probes_at_random(block)), None)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the plant's steady cost does not tell what the loop will do, if it does not."""
+        if self.is_game:
+            return "its controllers read different costs, as the players of a game do"
+        if any(isinstance(block, Differentiator) for block in self.members):
+            return "it acts on the rate of J, and does not wait for the plant to settle"
+        return None
+
+    @property
+    def is_as_built(self) -> bool:
+        """Whether the controller is made of our blocks and of sums, so that no other can have changed a sign."""
+        return all(
+            (is_library(type(block)) and hasattr(block, "built_with"))
+            or (isinstance(block, bdsim.blocks.Sum) and set(block.signs) == {"+"})
+            or (isinstance(block, bdsim.blocks.Prod) and set(block.ops) == {"*"})
+            for block in self.controller
+        )
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether bounds or margins hold θ in, so that the plant need have no extremum."""
+        return self.bounds is not None or bool(outputs_labelled(self.model, "margins", self.members))
+
+    def name_of(self, i: int) -> str:
+        """Return a parameter's name for a message."""
+        names = self.model.parameter_names
+        return repr(names[i]) if len(names) == len(self.theta0) else f"θ[{i}]"
+
+    @property
+    def theta0(self) -> Array:
+        """θ at t = 0."""
+        return np.concatenate([np.ravel(block.outport_value(port)) for block, port in self.theta]).astype(
+            float
+        )
+
+    @property
+    def controller(self) -> list[Block]:
+        """The members that are not between θ and J."""
+        return [block for block in self.members if block not in self.path]
+
+    @property
+    def estimates_hessian(self) -> bool:
+        """Whether the controller carries a matrix about, and so listens to the products of the probes."""
+        return any(
+            len(shape or ()) == 2 for block in self.controller for shape in _output_shapes(self, block)
+        )
+
+    @property
+    def order(self) -> int:
+        """Which derivative of J the loop drives to zero."""
+        return min((b.order for b in self.controller if isinstance(b, DerivativeEstimator)), default=1)
+
+    @property
+    def has_harmonics(self) -> bool:
+        """Whether the probes are of some other shape than a sine."""
+        shapes = [getattr(block, "probe", "sine") for block in (*self.sources, *self.members)]
+        shapes += [block.wave for block in self.sources if isinstance(block, bdsim.blocks.WaveForm)]
+        return any(isinstance(shape, str) and shape != "sine" for shape in shapes)
+
+    @property
+    def compensated_lag(self) -> Array:
+        """The lag in radians that the controller expects at each probe."""
+        for block in self.controller:  # `tune` changes a block, and not what its scheme declared
+            if isinstance(block, Correlator | PhaseLead | HarmonicObserver) and np.any(block.lag):
+                return np.atleast_1d(block.lag)
+        declared = self.model.declared_lag
+        return self.probes * self.model.declared_delay + (0.0 if declared is None else declared)
+
+    @property
+    def gamma0(self) -> Array | None:
+        """Γ at t = 0, if some block gives it."""
+        for block in self.controller:
+            if block.nstates and "gamma" in (names := adapter.port_names(block, "output")):
+                return np.atleast_2d(block.outport_value(names.index("gamma")))
+        return None
+
+    @property
+    def goal_sign(self) -> float | None:
+        """+1 if the controller is set to minimise, −1 to maximise, and None if it does not say."""
+        signs = [block.sign for block in self.controller if isinstance(getattr(block, "sign", 0), float)]
+        if (gamma0 := self.gamma0) is not None:
+            signs.append(np.sign(gamma0[0, 0]))
+        return float(math.prod(signs)) if signs else None
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The limits on θ, if any is finite."""
+        for block in self.controller:
+            limits = getattr(block, "bounds", None)
+            if isinstance(limits, tuple) and len(limits) == 2 and np.isfinite(limits).any():
+                return limits
+        return None
+
+
+def is_plant(block: Block) -> bool:
+    """Say whether a block models the real system."""
+    return bool(getattr(block, "is_plant", False)) or "plant" in adapter.name_of(block).split("/")
+
+
+def tones_of(block: Block) -> Array:
+    """Return the frequencies that a block generates, in rad/s."""
+    if isinstance(block, bdsim.blocks.WaveForm):
+        return np.array([waveform_frequency(block)])
+    return np.ravel(getattr(block, "tones", ())).astype(float)
+
+
+def probes_at_random(block: Block) -> bool:
+    """Say whether a block declares that it probes without a tone."""
+    return bool(getattr(block, "probes_at_random", False))
+
+
+def outputs_labelled(model: Model, label: str, blocks: Collection[Block]) -> list[PortOf]:
+    """Return the outputs of these blocks that have this label, in any subsystem."""
+    return [
+        (signal.block, signal.port)
+        for name, signal in model.signals.items()
+        if name.rpartition("/")[2] == label and signal.port is not None and signal.block in blocks
+    ]
+
+
+def _output_shapes(loop: Loop, block: Block) -> Iterable[Any]:
+    """Return declared shapes if there are any, since a 1×1 matrix may travel as a number."""
+    return [*getattr(block, "output_shapes", ()), *(loop.model.shapes[block, p] for p in range(block.nout))]

@@ -1,0 +1,1 @@
+"""What both engines need to step a run: its schedule, accuracy, progress, output and failures."""

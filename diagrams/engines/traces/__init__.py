@@ -1,0 +1,1 @@
+"""The trace of a whole diagram, and the audit that compares it with the blocks' own code."""

@@ -1,0 +1,180 @@
+"""The loop behind `Controller.run`: it paces, logs and saves, and stops the machine at the estimate."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ....blocks.core import arguments
+from ....blocks.core.arguments import Array
+from ..step.inputs import as_cost, as_margins
+from .log import Log, Row
+from .pacing import Interrupts, Metronome
+
+Path = str | os.PathLike[str] | None
+
+
+class LiveLoop:
+    """One call of `Controller.run`, whose arguments these are. It is part of the controller, and uses its state."""
+
+    def __init__(
+        self,
+        controller: Any,
+        measure: Callable[[], Any],
+        apply: Callable[[Array], Any],
+        checkpoint: Path,
+        checkpoint_every: float,
+    ) -> None:
+        for name, function, role in (("measure", measure, "returns J"), ("apply", apply, "takes θ")):
+            if not callable(function):
+                raise TypeError(
+                    f"{name}={arguments.show(function)} is not callable; pass a function that {role}"
+                )
+        self._controller, self._measure, self._apply = controller, measure, apply
+        self._checkpoint = _checked_path("checkpoint", checkpoint)
+        seconds = arguments.number("checkpoint_every", checkpoint_every, positive=True)
+        self._beats_between_saves = math.ceil(seconds / controller.dt - 1e-9)
+        self._log: Log | None = None
+        self._applied: Array | None = None
+        self._interrupts, self._metronome = Interrupts(), Metronome(controller.dt)
+
+    def run(self, steps: int | None, log: Path, park: bool, progress: bool) -> None:
+        """Check the files, go on from any checkpoint, and only then touch the machine."""
+        controller = self._controller
+        steps = None if steps is None else arguments.whole_number("steps", steps, least=0)
+        with contextlib.ExitStack() as stack:
+            if (path := _checked_path("log", log)) is not None:
+                if self._checkpoint is not None and os.path.realpath(path) == os.path.realpath(
+                    self._checkpoint
+                ):
+                    raise ValueError(
+                        f"log and checkpoint are both {os.fspath(path)!r}; give each its own file"
+                    )
+                names = controller.parameter_names or [str(i) for i in range(len(controller.theta))]
+                self._log = stack.enter_context(contextlib.closing(Log(path, names, controller._law.margins)))
+            self._recover()
+            self._save()
+            controller._law.pace  # noqa: B018  (found now, so that parking needs no time to prepare)
+            stack.enter_context(self._interrupts)
+            bar = tqdm(total=steps, desc="run", unit="step", delay=0.5, disable=None if progress else True)
+            stack.enter_context(bar)
+            try:
+                self._loop(steps, bar)
+                if park:
+                    self._park()
+            except BaseException as error:
+                # Whatever else fails, the error that stopped the loop is the one to raise.
+                try:
+                    with _noted(error, "The machine could not be left at the estimate"):
+                        self._park()
+                finally:
+                    with _noted(error, "The checkpoint could not be saved"):
+                        self._save()
+                raise
+            self._save()
+
+    def _loop(self, steps: int | None, bar: Any) -> None:
+        controller, log, saved = self._controller, self._log, 0
+        self._send()
+        self._metronome = metronome = Metronome(controller.dt)
+        before = log.last.t if log is not None and log.last is not None else 0.0
+        for _ in itertools.count() if steps is None else range(steps):
+            controller._overruns += metronome.wait()
+            cost, margins = self._reading(self._measure())
+            with self._interrupts.deferred():
+                row = Row(
+                    before + metronome.beat * controller.dt,
+                    controller.readings,
+                    controller.theta,
+                    cost,
+                    margins,
+                )
+                estimate = controller.estimate
+                controller.step(cost, margins)
+                if log is not None:
+                    log.write(row, estimate)
+            self._send()
+            if metronome.beat >= saved + self._beats_between_saves:
+                saved = metronome.beat
+                self._save()
+            if not bar.disable:
+                told = {"J": cost, "overruns": controller.overruns, "status": controller.status}
+                bar.set_postfix(
+                    {key: value for key, value in told.items() if value is not None}, refresh=False
+                )
+                bar.update()
+
+    def _reading(self, value: Any) -> tuple[float | None, Array]:
+        count = self._controller._law.margins
+        if value is None:
+            return None, np.full(count, np.nan)
+        is_pair = isinstance(value, tuple | list) and len(value) == 2
+        if count and not is_pair:
+            raise TypeError(
+                f"measure gave {arguments.show(value)}, but the scheme declares margins={count}; return (J, margins)"
+            )
+        cost, margins = value if is_pair else (value, None)
+        return None if cost is None else as_cost(cost), as_margins(margins, count)
+
+    def _send(self) -> None:
+        theta = self._controller.theta
+        self._apply(theta.copy())
+        self._applied = theta
+
+    def _park(self) -> None:
+        """Walk to the estimate, from the last θ that is known to have reached the machine."""
+        if self._applied is None:
+            return
+        controller = self._controller
+        if not np.array_equal(controller.theta, self._applied):  # the machine is at one of the two
+            controller._place(self._applied)
+            self._metronome.wait()
+            self._send()
+        for theta in controller._way_to_estimate():
+            self._metronome.wait()
+            controller._place(theta)
+            self._send()
+
+    def _recover(self) -> None:
+        """Go on from an earlier run's checkpoint, and take again the measurements that it logged after that."""
+        controller = self._controller
+        if self._checkpoint is None or not os.path.exists(self._checkpoint):
+            return
+        if not controller.readings:
+            controller.restore(self._checkpoint)
+        rows = [] if self._log is None else self._log.since(controller.readings)
+        if rows and np.array_equal(rows[0].theta, controller.theta):
+            for row in rows:
+                # A hold or a retune is not logged, so the rows after one cannot be taken again.
+                if not np.array_equal(row.theta, controller.theta):
+                    controller._place(rows[-1].theta)
+                    return
+                controller.step(row.J, row.margins)
+
+    def _save(self) -> None:
+        if self._log is not None:
+            self._log.sync()
+        if self._checkpoint is not None:
+            with self._interrupts.deferred():
+                self._controller.save(self._checkpoint)
+
+
+@contextlib.contextmanager
+def _noted(error: BaseException, what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as second:
+        error.add_note(f"{what}: {second!r}")
+
+
+def _checked_path(name: str, path: Any) -> Path:
+    if path is not None and not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name}={arguments.show(path)} is not a path; give the name of a file")
+    return path

@@ -1,0 +1,238 @@
+"""One step of the sampled controller with all its guards, as a pure function of a flat state.
+
+It is plain NumPy without branches, so Python, a simulation and the exported C all run this one definition.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import bdsim
+import numpy as np
+
+from ....blocks.core import arguments
+from ....blocks.core.arguments import Array
+from ....blocks.tracing.functions import Traced
+from ....blocks.tracing.symbols import Tape
+from . import guards
+from .native_step import NativeStep
+from .sampling import SampledModel, fitted
+from .state import SCALARS as SCALARS
+from .state import State as State
+
+OUTLIER_FACTOR = 20.0
+_LARGEST = 1e300
+_WINDOW_PERIODS = 4
+_MEMORY_WITHOUT_TONES = 50
+_MOST_PACING_STEPS = 2000
+_SHORT_OF_LIMIT = 0.999  # so that rounding takes no step over it
+
+
+class Runner(NamedTuple):
+    """A law on numbers: fill `variables` with [state, cost, margins], call `run()`, and read the next state."""
+
+    variables: Array
+    run: Callable[[], Any]
+    next: Array
+    native: NativeStep | None = None  # it also owns the buffers, which must outlive every call
+
+
+class Law:
+    """`start` is the first flat state, and `step(state, cost, margins)` the next.
+
+    n, margins      how many parameters and margins there are
+    hessian_signal  "gamma" if the diagram estimates the inverse of the Hessian, "hessian" if the Hessian, or None
+    """
+
+    def __init__(self, diagram: bdsim.BlockDiagram, dt: float, outlier_factor: float | None) -> None:
+        self.dt = arguments.number("dt", dt, positive=True)
+        if outlier_factor is not None and arguments.number("outlier_factor", outlier_factor) <= 1:
+            raise ValueError(
+                f"outlier_factor={outlier_factor} would doubt every change; use more than 1, or None"
+            )
+        self.outlier_factor = outlier_factor
+        self.diagram = fitted(diagram, self.dt)
+        self.sampled = sampled = SampledModel(self.diagram, self.dt)
+        self.n, self.margins = sampled.n, sampled.margins
+        model = sampled.model
+        has_hessian = sampled.is_labelled("hessian")
+        self.hessian_signal = "gamma" if "gamma" in model.signals else "hessian" if has_hessian else None
+        tones = model.tones
+        self.window = math.ceil(_WINDOW_PERIODS * 2 * math.pi / (tones[0] * self.dt)) if len(tones) else 1
+        self._memory = self.window if len(tones) else _MEMORY_WITHOUT_TONES
+        zero, margins = np.zeros(self.n), np.zeros(self.margins)
+        theta, estimate, _ = sampled.outputs(0.0, sampled.start, 0.0, margins)
+        places = dict.fromkeys(("theta", "aim", "good", "haven"), theta)
+        self.start = State(
+            weighted_theta=zero, estimate=estimate, stride=zero, margins=margins, x=sampled.start, **places
+        ).flat()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Law, (self.diagram, self.dt, self.outlier_factor)
+
+    def parts(self, state: Any) -> State:
+        """Return views of the parts of a flat state."""
+        return State.of(state, self.n, self.margins)
+
+    def signal(self, name: str, state: Any) -> Any:
+        """Return a signal of the controller, with the last measurement on its inputs."""
+        now = self.parts(state)
+        return self.sampled.signal(name, now.steps * self.dt, now.x, now.cost, now.margins)
+
+    def traced(self, *signals: str) -> Traced:
+        """Return the function [state, cost, margins] → next state, or else → these signals."""
+        tape = Tape()
+        state, cost, margins = (
+            tape.variables(len(self.start)),
+            tape.variables(1),
+            tape.variables(self.margins),
+        )
+        groups = [self.signal(name, state) for name in signals] or [self.step(state, cost[0], margins)]
+        return Traced(tape, *groups)
+
+    def runner(self) -> Runner:
+        """Return the step for fast repeated calls, with buffers of its own."""
+        if not self.sampled.trace.calls:
+            bound = self._traced_step.bind()
+            return Runner(
+                bound.inputs[0], bound.run, bound.outputs[0], NativeStep(self._traced_step.structure, bound)
+            )
+        size = len(self.start)
+        variables, result = np.zeros(size + 1 + self.margins), self.start.copy()
+
+        def run() -> None:
+            with np.errstate(all="ignore"):
+                result[:] = self.step(variables[:size], variables[size], variables[size + 1 :])
+
+        return Runner(variables, run, result)
+
+    def rehearse(self, costs: Iterable[float]) -> State:
+        """Return the state that these costs lead to from the start, with every margin at 1."""
+        runner, size = self.runner(), len(self.start)
+        runner.variables[:size], runner.variables[size:] = self.start, 1.0
+        for runner.variables[size] in costs:
+            runner.run()
+            runner.variables[:size] = runner.next
+        return self.parts(runner.variables[:size].copy())
+
+    @functools.cached_property
+    def goal(self) -> float:
+        """+1 for a search for a minimum, −1 for a maximum, and 0 if the diagram does not say."""
+        if self.hessian_signal == "gamma":
+            return float(np.sign(np.ravel(self.signal("gamma", self.start))[0]))
+        signs = (getattr(block, "sign", None) for block in self.sampled.model.order)
+        return next((sign for sign in signs if isinstance(sign, float)), 0.0)
+
+    @functools.cached_property
+    def pace(self) -> Array:
+        """A step within the rate limit: that of the block that gives θ, or else the largest that the probe makes."""
+        speed = getattr(self.sampled.model.results[0][0], "max_rate", ())
+        if np.shape(speed) == (self.n,):
+            return _SHORT_OF_LIMIT * self.dt * np.asarray(speed)
+        return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride
+
+    def stride_for(self, way: Array, seen: Any = 0.0) -> Array:
+        """Return steps within the rate limit that cover a way. A parameter that has not moved yet goes slowly."""
+        stride = np.maximum(self.pace, seen)
+        return np.where(stride > 0, stride, np.abs(way) / _MEMORY_WITHOUT_TONES)
+
+    def inside(self, theta: Array) -> Array:
+        """Return the nearest point within the bounds of the block that gives θ."""
+        bounds = getattr(self.sampled.model.results[0][0], "bounds", None)
+        return np.clip(theta, *bounds) if isinstance(bounds, arguments.Limits) else theta.copy()
+
+    @functools.cached_property
+    def _traced_step(self) -> Traced:
+        return self.traced()
+
+    def step(self, state: Any, cost: Any, margins: Any = ()) -> Any:
+        """Return the state after one measurement. One that is not used stops the diagram's clock."""
+        now, sampled = self.parts(state), self.sampled
+        is_awake, is_number = now.holding == 0, np.abs(cost) < _LARGEST
+        if self.margins:
+            is_number = is_number & np.all(np.abs(margins) < _LARGEST)
+        is_repelled = guards.is_repelled(now)
+        is_heard = is_awake & (is_repelled | np.all(now.theta == now.aim))
+        kept = now._replace(
+            cost=np.where(is_number, cost, now.cost),
+            margins=np.where(is_number, margins, now.margins) if self.margins else now.margins,
+        )
+        if sampled.guards_readings:
+            verdict, is_lost = guards.Verdict(), np.False_
+            given = kept._replace(cost=np.where(np.abs(cost) < _LARGEST, cost, np.nan), margins=margins)
+        else:
+            factor = self.outlier_factor
+            verdict = guards.Verdict() if factor is None else guards.judge(now, kept.cost, factor)
+            is_heard, is_lost = is_heard & is_number, is_awake & ~is_number
+            # The search goes on from where θ has retreated to, so that its probe clears the bad place.
+            given = kept._replace(x=sampled.displaced(now.x, np.where(is_repelled, now.theta - now.aim, 0.0)))
+        missing = now.missing + (is_awake & ~is_number)
+        moved = self._moved(now, given, kept, verdict, is_number)._replace(missing=missing)
+        is_sound = (
+            np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
+        )
+        is_used = is_heard & ~verdict.is_doubtful
+        # After an overflow θ stays where it is and everything else starts afresh.
+        restarts = is_used & ~is_sound
+        fresh = sampled.start.astype(now.x.dtype)
+        fresh[sampled.holds_theta] = now.x[sampled.holds_theta]
+        away = guards.retreated(now)
+        is_returning = is_awake & ~is_heard
+        returned = np.where(is_returning, guards.towards(now.theta, now.aim, now.stride), now.theta)
+        stayed = now._replace(
+            missing=missing,
+            outliers=now.outliers + (is_heard & verdict.is_doubtful),
+            restarts=now.restarts + restarts,
+            age=np.where(restarts, 0.0, now.age),
+            doubting=np.where(
+                is_heard, np.minimum(now.doubting + 1, guards.PATIENCE) * verdict.is_doubtful, now.doubting
+            ),
+            doubted=np.where(is_heard, kept.cost, now.doubted),
+            lost=np.where(is_lost, away.lost, np.where(is_awake & ~is_repelled, 0.0, now.lost)),
+            strikes=np.where(is_lost, away.strikes, now.strikes),
+            theta=np.where(is_lost, away.theta, returned),
+            x=np.where(restarts, fresh, now.x),
+        )
+        return np.where(is_used & is_sound, moved.flat(), stayed.flat())
+
+    def _moved(self, now: State, given: State, kept: State, verdict: guards.Verdict, is_number: Any) -> State:
+        """Return the state after the diagram ticks on `given`. It keeps the measurement in `kept`."""
+        sampled, steps = self.sampled, now.steps + 1
+        starting = (now.age == 0) | verdict.is_new_level
+        x = sampled.next(now.steps * self.dt, given.x, given.cost, given.margins, starting)
+        aim, estimate, rejected = sampled.outputs(steps * self.dt, x, kept.cost, kept.margins)
+        change = np.maximum((1 - 1 / self._memory) * now.change, np.abs(kept.cost - now.cost))
+        is_repelled = guards.is_repelled(now)
+        moved = kept._replace(
+            steps=steps,
+            outliers=now.outliers + np.where(is_number, rejected, 0.0),
+            age=np.where(starting, 1.0, now.age + 1),
+            change=np.where(starting, 0.0, change),
+            doubting=0.0,
+            leap=verdict.leap,
+            lost=0.0,
+            strikes=np.maximum(now.strikes - 1 / self._memory, 0.0),
+            estimate=estimate,
+            theta=np.where(is_repelled, guards.towards(now.theta, aim, now.stride), aim),
+            aim=aim,
+            good=now.theta,
+            haven=now.haven + (now.theta - now.haven) / np.minimum(steps, self._memory),
+            stride=np.where(is_repelled, now.stride, np.maximum(now.stride, np.abs(aim - now.aim))),
+            x=x,
+        )
+        return moved if sampled.has_estimate or self.window == 1 else self._averaged(now, moved)
+
+    def _averaged(self, now: State, moved: State) -> State:
+        """Average θ under a smooth window, which takes out every tone and needs no common period or history."""
+        place = np.fmod(moved.steps, self.window)
+        share = np.sin(place * (math.pi / self.window)) ** 4
+        weight, total = now.weight + share, now.weighted_theta + share * moved.theta
+        is_full = place == 0
+        return moved._replace(
+            weight=np.where(is_full, 0.0, weight),
+            weighted_theta=np.where(is_full, 0.0, total),
+            estimate=np.where(is_full, total / np.where(is_full, weight, 1.0), now.estimate),
+        )

@@ -1,0 +1,215 @@
+"""The controller of a diagram at a fixed step: checks that the step suits it, and moves its states one step on."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+import warnings
+from typing import Any
+
+import bdsim
+import numpy as np
+
+from ....blocks.core.arguments import Array, show, warn
+from ....blocks.core.base import Dynamic
+from ....blocks.core.sampled import Sampled
+from ....blocks.tracing.functions import flatten, unflatten
+from ....blocks.tracing.symbols import Symbol, UntraceableError, wrap
+from ...engines.stepping.dead_times import with_shift_registers
+from ...engines.stepping.failure import FaultError
+from ...engines.stepping.systems import Evaluator
+from ...engines.traces.trace import Trace
+from ...probing.frequencies import plan_frequencies
+from ...probing.tones import tone_collisions
+from ...wiring import bdsim_adapter as adapter
+from ...wiring.model import Model
+from .inputs import opened
+from .next_states import next_state
+
+_ENOUGH_SAMPLES = 8 * (1 - 1e-3)
+_FEWEST_SAMPLES = 4
+_BUFFERS_LOCK = threading.RLock()
+
+
+def fitted(diagram: bdsim.BlockDiagram, dt: float) -> bdsim.BlockDiagram:
+    """Return the diagram, or the same scheme with new default frequencies if its own do not suit `dt`."""
+    rebuild = getattr(diagram, "for_sample_time", None)
+    if rebuild is not None:
+        model = Model(opened(diagram)[0])
+        if _samples_per_period(model, dt) < _ENOUGH_SAMPLES or _collisions(model, dt):
+            return rebuild(dt)
+    return diagram
+
+
+class SampledModel:
+    """Its functions take the time, the states `x` of all blocks, the cost and the margins, as numbers or symbols.
+
+    guards_readings  whether a block has an attribute of that name, to say that it deals with wild and missing
+                     measurements itself. Its signal "rejected" is 1 after one that it set aside
+    holds_theta      which states θ is computed from
+    """
+
+    def __init__(self, diagram: bdsim.BlockDiagram, dt: float) -> None:
+        cut, self.margins = opened(diagram)
+        controller = with_shift_registers(cut, dt)
+        for block in adapter.walk(controller):
+            vars(block)["sample_time"] = dt
+        self.dt = dt
+        self.model = model = Model(controller)
+        if len(model.results) != 1:
+            raise ValueError("a controller takes J and gives θ; give its OUTPORT one port")
+        _check_tones(model, dt)
+        for block in adapter.walk(diagram):
+            if block.type == "event":
+                warn(
+                    f"block {block.name!r} calls its function only in `simulate`; a controller leaves it out"
+                )
+        self.trace = trace = Trace(model, update="next_state")
+        self.blocks = [*model.continuous, *model.sampled]
+        # A measurement belongs to the time at which the probes had their values. Without probes θ is constant over
+        # the step, and it belongs to the tick at the step's end, as in `simulate`.
+        is_clocked = any(isinstance(block, Sampled) for block in model.sampled)
+        self._lead = int(is_clocked and not len(model.tones))
+        guards = [block for block in model.order if getattr(block, "guards_readings", False)]
+        self.guards_readings = bool(guards)
+        for block in guards:
+            _check_period(block, dt)
+        self.start = model.start_vector(self.blocks)
+        theta = flatten(trace.ports[model.results[0]])
+        estimate = model.signals.get("theta_hat")
+        rejected = model.signals.get("rejected") if self.guards_readings else None
+        self.n, self.has_estimate = len(theta), estimate is not None
+        self._values = {
+            "next": flatten([next_state(model, trace, block, dt, self._lead) for block in self.blocks]),
+            "outputs": flatten(
+                [
+                    theta,
+                    trace.value(estimate) if estimate else theta,
+                    trace.value(rejected) if rejected else 0.0,
+                ]
+            ),
+        }
+        self._evaluators: dict[Any, Evaluator] = {}
+        self.holds_theta = np.isin(np.arange(len(self.start)) + 2, list(trace.tape.variables_in(theta)))
+
+    def is_labelled(self, name: str) -> bool:
+        """Say whether a signal has this label. A mere block of that name may give something else."""
+        return name in self.model.signals and any(
+            label.rpartition("/")[2] == name for label in self.model.taps
+        )
+
+    def states(self, x: Any) -> dict[Any, Any]:
+        """Return each block's part of x."""
+        return self.model.states(x, x[len(self.trace.x) :])
+
+    def next(self, t: Any, x: Any, cost: Any, margins: Any, starting: Any) -> Any:
+        """Return the states one step later."""
+        return self._evaluate(
+            "next", self._values["next"], t + self._lead * self.dt, x, cost, margins, starting
+        )
+
+    def outputs(self, t: Any, x: Any, cost: Any, margins: Any) -> tuple[Any, Any, Any]:
+        """Return θ, the diagram's "theta_hat" or else θ again, and its "rejected" or else 0."""
+        values = self._evaluate("outputs", self._values["outputs"], t, x, cost, margins)
+        return values[: self.n], values[-1 - self.n : -1], values[-1]
+
+    def signal(self, name: str, t: Any, x: Any, cost: Any, margins: Any) -> Any:
+        """Return any signal of the controller."""
+        signal = self.model.signals[name]
+        values = self.trace.value(signal)
+        if signal.port is None and isinstance(signal.block, Dynamic):  # its update is a state, not a rate
+            values = (values - self.trace.states[signal.block]) / self.dt
+        return self._evaluate(signal, flatten(values), t, x, cost, margins).reshape(signal.shape)
+
+    def first_state(self, block: Any, t: float, x: Array, cost: float, margins: Array) -> Array:
+        """Return the state that a block would start with if it joined the diagram at this moment."""
+        if getattr(block, "initial", None) is None:
+            return self.model.start[block]
+        inputs = self._evaluate(block, flatten(self.trace.inputs_of(block)), t, x, cost, margins)
+        return block.first_state(unflatten(block.inport_values, iter(inputs)))
+
+    def displaced(self, x: Any, shift: Any) -> Any:
+        """Return the states with which θ is `shift` further on. They stay as they are if none simply adds to θ."""
+        if self._integrator is None:
+            return x
+        places, slopes = self._integrator
+        return wrap(np.concatenate([x[: places[0]], x[places] + shift / slopes, x[places[-1] + 1 :]]))
+
+    @functools.cached_property
+    def _integrator(self) -> tuple[Any, Array] | None:
+        """The places in x of a block whose i-th state moves θᵢ alone, and by how much."""
+        found = []
+        for places in self.states(np.arange(len(self.start))).values():
+            if len(places) == self.n and self.holds_theta[places].all():
+                slopes = np.array([self._slope(place) for place in places])
+                own = np.diag(slopes)
+                if np.all(own != 0) and np.isfinite(own).all() and np.array_equal(slopes, np.diag(own)):
+                    found.append((places, np.where(np.isclose(own, 1, rtol=1e-4), 1.0, own)))
+        return min(found, key=lambda item: np.any(item[1] != 1), default=None)
+
+    def _slope(self, place: int) -> Array:
+        """Return ∂θ/∂x[place] at the start, to the side on which no bound is in the way."""
+        nudge, margins = np.zeros(len(self.start)), np.zeros(self.margins)
+        nudge[place] = 1e-7 * (abs(self.start[place]) or 1.0)
+        thetas = [self.outputs(0.0, self.start + side * nudge, 0.0, margins)[0] for side in (-1, 0, 1)]
+        return max(np.diff(thetas, axis=0) / nudge[place], key=lambda slope: np.abs(slope).max())
+
+    def _evaluate(
+        self, key: Any, values: list[Any], t: Any, x: Any, cost: Any, margins: Any, starting: Any = 0.0
+    ) -> Any:
+        trace = self.trace
+        variables = [t, t, *flatten(x), cost, *margins, starting]
+        symbol = next((item for item in variables if type(item) is Symbol), None)
+        if symbol is not None:
+            if trace.calls:
+                raise UntraceableError(trace.complaint(strict=True))
+            return trace.tape.replay(values, variables, symbol.tape)
+        with _BUFFERS_LOCK:
+            if key not in self._evaluators:
+                self._evaluators[key] = Evaluator(trace, values)
+            self._evaluators[key].variables[: len(variables)] = variables
+            try:
+                return self._evaluators[key](float(t), x[: len(trace.x)], x[len(trace.x) :])
+            except FaultError as fault:
+                if fault.cause is None or isinstance(fault.cause, ArithmeticError):
+                    return np.full(len(values), np.nan)  # as a traced block would give
+                raise RuntimeError(f"block {fault.block.name!r} failed: {fault}") from fault.cause
+
+
+def _check_period(guard: Any, dt: float) -> None:
+    """Make sure that the block which takes the measurements gets each of them."""
+    clock = adapter.clock_of(guard)
+    if clock and not math.isclose(clock.T, dt, rel_tol=1e-9):
+        raise ValueError(
+            f"dt={dt:g}, but the scheme was built to take a measurement every {clock.T:g} s; "
+            "give the scheme and its controller the same dt"
+        )
+
+
+def _samples_per_period(model: Model, dt: float) -> float:
+    return 2 * math.pi / (model.tones[-1] * dt) if len(model.tones) else math.inf
+
+
+def _collisions(model: Model, dt: float) -> list[str]:
+    return tone_collisions(model.tones, dt=dt, hessian="gamma" in model.signals) if len(model.tones) else []
+
+
+def _check_tones(model: Model, dt: float) -> None:
+    samples, collisions = _samples_per_period(model, dt), _collisions(model, dt)
+    faults = collisions[:3]
+    if samples < _ENOUGH_SAMPLES:
+        faults.insert(
+            0, f"the fastest has {samples:.3g} samples a period, and its harmonics alias with fewer than 8"
+        )
+    if not faults:
+        return
+    planned = plan_frequencies(len(model.tones), dt=dt, hessian="gamma" in model.signals)
+    message = (
+        f"omega={show(model.tones)} does not suit dt={dt:g}: {'; '.join(faults)}. "
+        f"Use omega={planned.tolist()}, or leave omega out"
+    )
+    if samples >= _FEWEST_SAMPLES and not collisions:
+        warnings.warn(message, stacklevel=5)
+    else:
+        raise ValueError(message)
