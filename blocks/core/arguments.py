@@ -13,6 +13,7 @@ import numpy as np
 from ..tracing.functions import Array as Array
 
 MAX_PARAMETERS = 1000
+_MISSING = ("NAType", "NaTType", "MaskedConstant")
 
 PerParameter = Any
 """One number for all parameters, or one for each: in order, or by name in a mapping or a pandas Series."""
@@ -51,10 +52,27 @@ def warn(text: str) -> None:
     warnings.warn(text, stacklevel=level)
 
 
+def with_nan(value: Any) -> Any:
+    """Return a value with NaN for whatever NumPy has masked or pandas holds as missing."""
+    if type(value).__name__ in _MISSING:
+        return np.nan
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufO":
+        mask = np.ma.getmaskarray(value)
+        return with_nan(np.where(mask, np.nan, value.data) if mask.any() else value.data)
+    if isinstance(value, list | tuple):
+        return value if set(map(type, value)) <= {float, int} else [with_nan(item) for item in value]
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    is_boxed = isinstance(value, np.ndarray) and value.dtype == object
+    if is_boxed and any(type(item).__name__ in _MISSING for item in value.flat):
+        return with_nan(value.tolist())
+    return value
+
+
 def array(name: str, value: Any, *, finite: bool = True) -> Array:
     """Return a fresh float array of any shape."""
     try:
-        raw = np.asarray(value)
+        raw = np.asarray(with_nan(value))
     except ValueError:
         raise ValueError(f"{name}={show(value)} has rows of different lengths; make them equal") from None
     if raw.dtype.kind not in "iuf":
@@ -64,7 +82,9 @@ def array(name: str, value: Any, *, finite: bool = True) -> Array:
     if raw.size == 0:
         raise ValueError(f"{name} is empty; give at least one number")
     if (is_bad := ~np.isfinite(raw) if finite else np.isnan(raw)).any():
-        raise ValueError(f"{name}={show(value)} holds NaN or infinity{which(is_bad)}; use finite numbers")
+        raise ValueError(
+            f"{name}={show(value)} holds NaN or infinity{which(is_bad)}, or a missing value; use finite numbers"
+        )
     return raw.astype(float)
 
 
@@ -194,7 +214,7 @@ def read_bounds(value: Any, theta0: Any = None, *, pairs: bool = False, fixed: b
     outside. If two remain, the first form is taken with a warning, or with `pairs` the second. With `fixed`, that
     form may have low = high.
     """
-    start = np.asarray(np.nan if theta0 is None else theta0)
+    start = np.asarray(np.nan if theta0 is None else with_nan(theta0))
     if start.dtype.kind not in "iuf" or start.ndim > 1:
         start = vector("theta0", theta0)  # which says what is wrong
     if isinstance(value, list | tuple):  # None within a row is SciPy's way to write a pair

@@ -145,7 +145,8 @@ class Part(Block):
         """Return a float copy of a signal in the shape of its port, so that code may change it freely."""
         if isinstance(value, float) and not wanted:
             return np.float64(value)
-        signal = np.array(value)
+        is_plain = type(value) is np.ndarray or isinstance(value, SymbolArray)
+        signal = np.array(value if is_plain else arguments.with_nan(value))
         if signal.dtype.kind in "biuf":
             signal = signal.astype(float, copy=False)
         elif holds_symbols(signal):

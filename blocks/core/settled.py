@@ -39,6 +39,10 @@ class Settled(Dynamic):
         """Return the shape of y."""
         return input_shape
 
+    def _break_loop(self) -> None:
+        """Start at rest for an input of 0, so that the first state does not need the first input."""
+        self.initial, self._feedthrough = None, self.passes_input
+
     def _start_at_input(self, u: Any) -> Any:
         return self.at_rest(u)
 

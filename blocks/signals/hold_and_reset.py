@@ -23,7 +23,7 @@ def checked_spans(name: str, value: ArrayLike) -> Array:
     return spans
 
 
-class Switch(Static):
+class Timed(Static):
     """A block that is on during spans of time, or else while its last input, `on`, is above ½."""
 
     def __init__(self, inputs: dict[str, Shape], during: ArrayLike | None, **options: Any) -> None:
@@ -39,7 +39,7 @@ class Switch(Static):
         return np.sum(np.where((t >= self.during[:, 0]) & (t < self.during[:, 1]), 1.0, 0.0)) > 0
 
 
-class Hold(Switch):
+class Hold(Timed):
     """y = 0 `during` (start, stop), or a list of such spans, and y = u otherwise.
 
     On the wire that carries the update, it pauses the search. Without `during`, the input `on` decides.
@@ -56,7 +56,7 @@ class Hold(Switch):
         return np.where(self._is_on(t, on), 0.0, u)
 
 
-class Reset(Switch):
+class Reset(Timed):
     """rate = clip(`pull` (`theta0` − θ), ±`speed`) `during` (start, stop), or a list of such spans; else the input.
 
     Ahead of the integrator, it brings θ back as fast as `speed` allows and then at the rate `pull` per second, with
@@ -88,3 +88,6 @@ class Reset(Switch):
         pull = -np.expm1(-self.pull * dt) / dt if dt else self.pull
         back = np.clip(pull * (self.theta0 - theta), -self.speed, self.speed)
         return np.where(self._is_on(t, on), back, rate)
+
+
+Switch = Timed

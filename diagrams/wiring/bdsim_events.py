@@ -27,6 +27,7 @@ def start_blocks(diagram: bdsim.BlockDiagram, duration: float, skip: Iterable[Bl
     """Start the blocks of an evaluated diagram as bdsim's runner does, and collect the events they declare."""
     simstate = BDSimState()
     simstate.T = simstate.tf = duration
+    vars(simstate)["is_bdseek"] = True
     simstate.options = runtime().options
     diagram._record_signatures()
     skipped = set(skip)

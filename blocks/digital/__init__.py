@@ -1,0 +1,1 @@
+"""Digital blocks, with the timing of the textbooks."""
