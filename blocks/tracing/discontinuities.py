@@ -59,7 +59,7 @@ class Switch(NamedTuple):
 
 def switches(tape: Tape, values: Any, time: Symbol, held: Any) -> list[Switch]:
     """Return the switches that `values` depend on, earlier ones first."""
-    return _searched(tape, values, time, held).found
+    return [found for found in _searched(tape, values, time, held).found if found.place not in tape.seamless]
 
 
 def oscillations(tape: Tape, values: Any, time: Symbol) -> list[tuple[int, float]]:

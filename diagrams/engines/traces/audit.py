@@ -54,7 +54,7 @@ def first_mismatch(pair: Comparison) -> tuple[Block, str] | None:
     """
     random = np.random.default_rng(0)
     nearby = inspection.nudge(pair.start, random)
-    nearby[0] = 0.0123
+    nearby[:2] = 0.0123
     with pair.watching():
         found = (
             pair.difference(pair.users + pair.others, [nearby], _Judge.VALUES)
