@@ -62,8 +62,8 @@ class LinearSystem(Settled):
 
     `system` is a continuous system of python-control or scipy.signal, (numerator, denominator) or (A, B, C, D).
     With `n`, a system with one input and output acts on each entry of a vector. It starts in the steady state of the
-    input `start`, or else of its first input; one with an integrator or a free mass has none, and starts at x = 0.
-    `x0` sets the first state instead: x0=0 is the start of a Simulink block.
+    input `start`, or else of its first input. It starts at x = 0 if it has an integrator or a free mass, or lies in a
+    loop where its first input would depend on its start. `x0` sets the first state instead: x0=0 is Simulink's start.
 
     Ports: u → y.
     """
@@ -129,7 +129,7 @@ def _coefficients(system: Any, matrices: list[Array]) -> list[Array]:
     """Return [numerator, denominator] if that gives the system's own states, else [A, B, C, D]."""
     if hasattr(system, "num") and matrices[3].size == 1:
         fraction = [np.ravel(system.num).copy(), np.ravel(system.den).copy()]
-        if all(map(np.array_equal, signal.tf2ss(*fraction), matrices)):
+        if all(map(np.array_equal, _companion_form(*fraction), matrices)):
             return fraction
     return matrices
 
@@ -166,11 +166,11 @@ def _state_space(system: Any) -> list[Array]:
     if is_linear_system(system):
         if system.dt:
             raise ValueError(f"system is sampled, with dt={system.dt}; pass its continuous form")
-        linear = system.to_ss()
+        matrices = _matrices(system)
     elif isinstance(system, tuple | list) and len(system) in (2, 4):
         parts = [arguments.array("system", part) for part in system]
         try:
-            linear = signal.lti(*parts).to_ss()
+            matrices = _companion_form(*parts) if len(parts) == 2 else _matrices(signal.StateSpace(*parts))
         except ValueError as error:
             raise ValueError(
                 f"system={arguments.show(system)} has no state-space form ({error}); give a proper transfer "
@@ -181,6 +181,36 @@ def _state_space(system: Any) -> list[Array]:
             f"system={arguments.show(system)} is not a linear system; pass one of python-control or scipy.signal, "
             "(numerator, denominator) or (A, B, C, D)"
         )
-    if np.size(linear.A) == 0:
+    if np.size(matrices[0]) == 0:
         raise ValueError("system has no state, so it is only a gain; put that into the map")
-    return [np.atleast_2d(arguments.array("system", getattr(linear, name))) for name in "ABCD"]
+    return [np.atleast_2d(arguments.array("system", matrix)) for matrix in matrices]
+
+
+def _matrices(system: Any) -> list[Any]:
+    if isinstance(system, signal.ZerosPolesGain):
+        return _companion_form(*signal.zpk2tf(system.zeros, system.poles, system.gain))
+    if isinstance(system, signal.TransferFunction):
+        return _companion_form(system.num, system.den)
+    if hasattr(system, "num") and (system.noutputs, system.ninputs) == (1, 1):
+        return _companion_form(system.num[0][0], system.den[0][0])
+    linear = system.to_ss()
+    return [linear.A, linear.B, linear.C, linear.D]
+
+
+def _companion_form(numerator: Any, denominator: Any) -> list[Array]:
+    """Return the A, B, C and D of `scipy.signal.tf2ss`, which itself drops the small coefficients of slow zeros."""
+    rows, denominator = np.atleast_2d(numerator), np.trim_zeros(np.atleast_1d(denominator), "f")
+    if rows.ndim > 2 or denominator.ndim > 1 or not len(denominator):
+        raise ValueError("its denominator is not one polynomial")
+    rows, lower = rows / denominator[0], denominator[1:] / denominator[0]
+    n = len(lower)
+    # A leading term is rounding if it counts for nothing even as high as the fastest pole, in any unit of time.
+    fastest = np.max(np.abs(lower) ** (1 / np.arange(1.0, n + 1)), initial=0.0) or 1.0
+    terms = np.abs(rows).max(axis=0) * fastest ** -np.arange(float(rows.shape[1]))
+    rows = rows[:, np.argmax(terms > 1e-14 * terms.max()) :] if terms.any() else rows[:, -1:]
+    if rows.shape[1] > n + 1:
+        raise ValueError("it is improper, with more zeros than poles")
+    rows = np.pad(rows, [(0, 0), (n + 1 - rows.shape[1], 0)])
+    A = np.eye(n, k=-1)
+    A[:1] = -lower
+    return [A, np.eye(n, 1), rows[:, 1:] - rows[:, :1] * lower, rows[:, :1]]
