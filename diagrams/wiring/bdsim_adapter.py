@@ -8,7 +8,7 @@ import functools
 import io
 import threading
 import types
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NoReturn
 
 import bdsim
@@ -18,6 +18,8 @@ from bdsim.block import Block, Parameter, SubsystemBlock
 from bdsim.components import Clock
 from bdsim.connect import EndPlug, StartPlug, Wire
 from bdsim.exceptions import BlockRuntimeError
+
+from ...blocks.core.base import Part, Shape, accepts
 
 PortOf = tuple[Block, int]
 Link = tuple[PortOf, PortOf]
@@ -65,6 +67,8 @@ class QuietDiagram(bdsim.BlockDiagram):
     def __init__(self, name: str | None = None) -> None:
         super().__init__(name)
         self.runtime = runtime()
+        self._drivers: dict[PortOf, PortOf] = {}
+        self._indexed: list[Wire] = []
 
     def add_block(self, block: Block) -> None:
         if block.name_tex is not None:
@@ -79,7 +83,19 @@ class QuietDiagram(bdsim.BlockDiagram):
         """Add a wire, unchecked."""
         self.add_wire(Wire(StartPlug(*start), EndPlug(*end)))
 
+    def driver_of(self, end: PortOf) -> PortOf | None:
+        """Return the output that is wired to an input, if any. Only the wires since the last call are read."""
+        count = len(self._indexed)
+        if self.wirelist[count - 1 : count] != self._indexed[-1:]:  # a wire has been taken away
+            self._drivers, self._indexed = {}, []
+        for wire in self.wirelist[len(self._indexed) :]:
+            driver, driven = _ends(wire)
+            self._drivers[driven] = driver
+            self._indexed.append(wire)
+        return self._drivers.get(end)
+
     def compile(self, *args: Any, **kwargs: Any) -> bool:
+        self._drivers, self._indexed = {}, []  # it moves the wires of subsystems
         # bdsim overlooks the clocks of subsystems.
         clocks = [clock for block in walk(self) if (clock := clock_of(block))]
         self.clocklist = list(dict.fromkeys([*self.clocklist, *clocks]))
@@ -92,6 +108,58 @@ class QuietDiagram(bdsim.BlockDiagram):
 
     def _handle_block_runtime_error(self, err: BlockRuntimeError) -> NoReturn:
         raise err
+
+
+class FlatDiagram(QuietDiagram):
+    """Blocks whose order is known. bdsim's own way to compile them takes a time that grows as their number squared."""
+
+    def __init__(self, sources: dict[Block, list[PortOf]], order: list[Block]) -> None:
+        super().__init__()
+        self._order = order
+        for block, listed in sources.items():
+            self.add_block(block)
+            for port, source in enumerate(listed):
+                self.link(source, (block, port))
+
+    def compile(self, *args: Any, **kwargs: Any) -> bool:
+        blocks = self.blocklist
+        try:
+            return super().compile(*args, **kwargs)
+        finally:
+            self.blocklist = blocks  # in the order of the states
+
+    def _subsystem_import(self, *args: Any, **kwargs: Any) -> tuple[list[Block], list[Wire]]:
+        # In this order bdsim's search for loops goes one block deep, and not as deep as the longest chain.
+        return _Members(self._order), self.wirelist
+
+    def schedule_generate(self) -> None:
+        self.plan = [self._order]
+
+
+class _Members(list[Block]):
+    """A list of blocks that tells at once whether it holds one."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        super().__init__(blocks)
+        self._members = set(blocks)
+
+    def __contains__(self, block: object) -> bool:
+        return block in self._members
+
+
+def construct(cls: Callable[..., Block], /, *args: Any, **kwargs: Any) -> Block:
+    """Return a new block. bdsim's FUNCTION counts a function's parameters, and so would refuse *args and defaults."""
+    function = args[0] if args else kwargs.get("func")
+    if cls is not bdsim.blocks.Function or not callable(function):
+        return cls(*args, **kwargs)
+    kwargs.pop("func", None)
+    block: Any = cls([function], *args[1:], **kwargs)  # a list of functions it takes on trust
+    block.func = function
+    if not block.kwargs and not accepts(function, count := block.nin + len(block.args)):
+        raise ValueError(
+            f"argument count mismatch: the function cannot take {count} arguments; set nin to the number of its inputs"
+        )
+    return block
 
 
 def rename(block: Block, name: str, typed: str | None = None) -> None:
@@ -133,6 +201,13 @@ def port_names(block: Block, side: str) -> list[str]:
     return list(names) if names else [str(port) for port in range(count)]
 
 
+def set_inputs(block: Block, shapes: dict[str, Shape]) -> None:
+    """Give a block in a model these inputs in place of its own."""
+    vars(block).update(nin=len(shapes), _inport_names=list(shapes))
+    if isinstance(block, Part):
+        block.inputs, block.input_shapes = shapes, tuple(shapes.values())
+
+
 def is_sink(block: Block) -> bool:
     """Say whether a block only shows or stores its input."""
     return block.blockclass in ("sink", "graphics")
@@ -145,10 +220,11 @@ def has_feedthrough(block: Block) -> bool:
 
 def links(diagram: bdsim.BlockDiagram) -> list[Link]:
     """Return the wires of one level of a diagram."""
-    return [
-        ((wire.start.block, wire.start.portlist[0]), (wire.end.block, wire.end.portlist[0]))
-        for wire in diagram.wirelist
-    ]
+    return [_ends(wire) for wire in diagram.wirelist]
+
+
+def _ends(wire: Wire) -> Link:
+    return (wire.start.block, wire.start.portlist[0]), (wire.end.block, wire.end.portlist[0])
 
 
 def walk(diagram: bdsim.BlockDiagram) -> Iterator[Block]:
@@ -229,3 +305,11 @@ def share_states(diagram: bdsim.BlockDiagram, states: dict[Block, Any]) -> None:
 def states_read_by(block: Block) -> list[Block]:
     """Return the blocks whose states a STATE block puts out."""
     return block._blocks() if getattr(block, "_reads_state", False) else []
+
+
+def state_reader(block: Block) -> Block:
+    """Return a new STATE block that puts out the state of this one."""
+    clock = clock_of(block)
+    reader = bdsim.blocks.State_S(clock, [block]) if clock else bdsim.blocks.State([block])
+    rename(reader, f"the state of {block.name}")
+    return reader

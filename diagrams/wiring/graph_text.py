@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
 from typing import Any
 
 import bdsim
 
 from . import bdsim_adapter as adapter
 from .copying import copy_as
+from .files import replacing
 from .named import NamedDiagram
 
 # bdsim's defaults for sources and sinks are records, in whose labels {, }, |, < and > are syntax.
@@ -31,5 +31,6 @@ def export_text(
     if hasattr(filename, "write"):
         filename.write(text)
     elif filename is not None:
-        Path(filename).write_text(text, encoding="utf-8")
+        with replacing(filename) as file:
+            file.write(text)
     return text

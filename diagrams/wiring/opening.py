@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import bdsim
-import networkx as nx
 from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core.base import Static
@@ -14,7 +13,8 @@ from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .copying import copy_as
 from .named import NamedDiagram, Tap
-from .ports import check_declared_size, doubly_driven, port_text
+from .ordering import algebraic_loop, evaluation_order
+from .ports import doubly_driven, port_text
 
 
 class External(Static):
@@ -37,6 +37,7 @@ class Opened:
     order       the blocks in an order in which their outputs can be computed
     sources     the output that drives each input of each block
     external, results     the stand-in for the top INPORT, if any, and what drives the top OUTPORT
+    beyond_bdsim          why bdsim's own runner cannot run the diagram, if it cannot
     """
 
     def __init__(self, diagram: bdsim.BlockDiagram) -> None:
@@ -46,6 +47,7 @@ class Opened:
         self.drivers: dict[PortOf, PortOf] = {}
         self.taps: dict[str, tuple[Block, Tap]] = {}
         self.subsystems: list[SubsystemBlock] = []
+        self._holders: dict[Block, SubsystemBlock] = {}  # by INPORT
         top = copy_as(NamedDiagram, diagram)
         self._open(top, "")
         levels: list[Any] = [top, *(outer.subsystem for outer in self.subsystems)]
@@ -69,7 +71,12 @@ class Opened:
             if block.type == "outport"
             for port in range(block.nin)
         ]
-        self.order = self._evaluation_order()
+        self.order, looped = evaluation_order(self.sources)
+        self.beyond_bdsim = [
+            f"it would find an algebraic loop through block {block.name!r}; it solves none, and needs x0 or start "
+            "on the systems and delays in a loop"
+            for block in looped
+        ]
 
     def _open(self, level: Any, prefix: str) -> None:
         for block in level.blocklist:
@@ -97,6 +104,7 @@ class Opened:
         name = adapter.name_of(block)
         if isinstance(block, SubsystemBlock):
             self.subsystems.append(block)
+            self._holders[block.inport] = block
             self._open(block.subsystem, f"{name}/")
         elif adapter.is_sink(block):
             self.sinks.append(block)
@@ -117,37 +125,10 @@ class Opened:
             if isinstance(block, SubsystemBlock):
                 source = self.drivers[block.outport, port]
             elif block.type == "inport":
-                outer = next((outer for outer in self.subsystems if outer.inport is block), None)
+                outer = self._holders.get(block)
                 if outer is None:
                     return self.blocks[adapter.name_of(block)], port
                 source = self.drivers[outer, port]
             else:
                 return source
-        raise _algebraic_loop([block for block, _ in reversed(passed)])
-
-    def _evaluation_order(self) -> list[Block]:
-        needs = nx.DiGraph()
-        needs.add_nodes_from(self.sources)
-        for block, sources in self.sources.items():
-            if adapter.has_feedthrough(block):
-                needs.add_edges_from((source, block) for source, _ in sources)
-        try:
-            return list(nx.topological_sort(needs))
-        except nx.NetworkXUnfeasible:
-            for block, _ in nx.find_cycle(needs):
-                if hasattr(block, "_break_loop"):  # a delay, which needed its input only to start from it
-                    block._break_loop()
-                    return self._evaluation_order()
-            # A block that does not fit is the likelier mistake.
-            for block, sources in self.sources.items():
-                for port, source in enumerate(sources):
-                    check_declared_size(source, (block, port))
-            raise _algebraic_loop([block for block, _ in nx.find_cycle(needs)]) from None
-
-
-def _algebraic_loop(blocks: list[Block]) -> ValueError:
-    path = " → ".join(adapter.name_of(block) for block in (*blocks, blocks[0]))
-    return ValueError(
-        f"algebraic loop: {path}. Each of these blocks needs its input to compute its output; "
-        "put an integrator, a filter or a sample-and-hold in the loop"
-    )
+        raise algebraic_loop([block for block, _ in reversed(passed)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ....blocks.core.arguments import Array
 from ....blocks.core.display import html_table, html_text
+from ...wiring.files import printable
 
 _MOST_SHOWN = 12
 
@@ -55,7 +56,7 @@ class Linearization:
         for table in self._tables():
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
             lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
-        return "\n".join([*lines, *([""] if self.notes else []), *self.notes])
+        return printable("\n".join([*lines, *([""] if self.notes else []), *self.notes]))
 
     def _repr_html_(self) -> str:
         tables = "".join(html_table(rows, header) for header, *rows in self._tables())

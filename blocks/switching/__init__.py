@@ -1,0 +1,1 @@
+"""The everyday blocks that switch: relays, limits, play and friction."""
