@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Static
 from ..tracing.tables import MOST_TABLE_VALUES, piece, take
-from . import csv_numbers
-from .csv_files import column_names, naming_file, read_sheet
 from .gridding import gridded
+from .readers import tags
+from .readers.cell_numbers import Numbers
+from .readers.formats import column_names, naming_file, read_sheet
 
 DEGREES = {"linear": 1, "cubic": 3}
 
@@ -58,36 +59,50 @@ class LookupTable(Static):
         super().__init__(**options)
 
     @classmethod
-    def from_csv(
+    def from_file(
         cls,
         path: str | os.PathLike[str],
         inputs: str | Sequence[str],
         output: str,
         *,
         smooth: float = False,
+        where: Mapping[str, Any] | None = None,
+        missing: Any = None,
+        sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
         **options: Any,
     ) -> LookupTable:
-        """Read a CSV file with a row for each measurement. θ is the columns `inputs`, in that order, and J `output`.
+        """Read a CSV, .xlsx or .mat file with a row for each measurement. θ is the columns `inputs`, and J `output`.
 
-        Repeats are averaged and holes are filled. With `smooth`, the rows need not lie on a grid. `decimal` and
-        `encoding` settle a file that is ambiguous; its error says which to pass.
+        Repeats are averaged and holes are filled. With `smooth`, the rows need not lie on a grid. The other arguments
+        are those of `Recorded.from_file`.
         """
-        names, strength = column_names("inputs", inputs), _strength(smooth)
+        names, strength, numbers = (
+            column_names("inputs", inputs),
+            _strength(smooth),
+            Numbers(decimal, missing),
+        )
         if not isinstance(output, str):
             raise TypeError(f"output={arguments.show(output)} is not the name of one column; give the cost's")
+        tags.check_where(where)
         with naming_file(path):
-            sheet = read_sheet(path, [*names, output], encoding)
-            rows = np.column_stack(
-                [csv_numbers.numbers(sheet, sheet.position(name), decimal) for name in (*names, output)]
+            table = read_sheet(
+                path,
+                [*names, output, *(where or ())],
+                key=names[0],
+                encoding=encoding,
+                sheet=sheet,
+                decimal=decimal,
             )
+            table = table.only(tags.tagged_rows(table, where)) if where else table
+            places = table.positions(names)
+            names = [table.names[place] for place in places]
+            rows = numbers.table(table, [*places, table.position(output)])
             is_measured = ~np.isnan(rows[:, -1])
             if len(lost := np.argwhere(np.isnan(rows) & is_measured[:, None])):
                 row, place = lost[0]
-                raise ValueError(
-                    f"line {sheet.lines[row]} has no {names[place]!r}; add it, or delete the row"
-                )
+                raise ValueError(f"{table.line(row)} has no {names[place]!r}; add it, or delete the row")
             rows = rows[is_measured]
             for name, column in zip(names, rows.T, strict=False):
                 if len(np.unique(column)) < 2:
@@ -95,6 +110,8 @@ class LookupTable(Static):
                         f"{output!r} is measured at fewer than two values of {name!r}; measure more"
                     )
             return cls(*gridded(rows[:, :-1], rows[:, -1], strength), **options)
+
+    from_csv = from_file
 
     def compute(self, t: float, theta: Any) -> Any:
         firsts, bases = zip(*map(_basis, theta, self.knots, self.degrees), strict=True)

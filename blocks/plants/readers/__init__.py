@@ -1,0 +1,1 @@
+"""Readers of logs and tables: CSV files, Excel workbooks and MATLAB files."""
