@@ -10,8 +10,6 @@ from bdsim import blocks
 from bdsim.block import Block
 
 from .functions import flatten
-from .hidden_state import runs_user_code
-from .numpy_rules.plain_arrays import seeing_plain_arrays
 from .symbols import UntraceableError, wrap
 from .tables import take
 
@@ -23,9 +21,7 @@ def traceable(block: Block, method: str) -> Method:
     """Return the block's method (t, u, x), or its stand-in. A subclass that overrides the method keeps its own."""
     bound = getattr(block, method)
     rule = _RULES.get(getattr(bound, "__func__", bound))
-    if rule is not None:
-        return lambda t, u, x: rule(block, t, u, x)
-    return seeing_plain_arrays(block)(bound) if runs_user_code(block) else bound
+    return bound if rule is None else lambda t, u, x: rule(block, t, u, x)
 
 
 def _replaces(method: Method) -> Callable[[Method], Method]:

@@ -1,9 +1,4 @@
-"""Notices when a block's code changes anything outside its declared state, and puts it back.
-
-A trace runs a block's code once, so it would freeze a counter, a memory or a random draw. The search here reads
-Python's own structures and never runs a user's code. What it cannot see, such as the inside of a C extension, is left
-to the comparison of answers in `inspection`.
-"""
+"""Tells a user's code from a library's, and notices when objects change. It only ever reads them."""
 
 from __future__ import annotations
 
@@ -20,7 +15,7 @@ import threading
 import types
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +24,6 @@ from bdsim.blockdiagram import BlockDiagram
 
 _OPAQUE = {"asyncio", "bdsim", "casadi", "concurrent", "logging", "matplotlib", "pandas", "threading"}
 """Their objects keep caches and registries of their own, which say nothing about a block."""
-_LIBRARIES = {"bdseek", "control", "numpy", "scipy", *_OPAQUE, *sys.stdlib_module_names}
 _PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
 _CONTAINERS = (dict, list, tuple, set, deque)
 _MOST_OBJECTS = 5000
@@ -39,6 +33,15 @@ _MOST_RESTORED = 50_000
 _MISSING = object()
 
 Undo = Callable[[], Any]
+
+
+_LIBRARIES = {
+    *("bdseek", "bdsim", "casadi", "control", "matplotlib", "numpy", "pandas", "scipy"),
+    *sys.stdlib_module_names,
+}
+
+Reader = Callable[[], Any]
+"""Returns what one object holds at present."""
 
 
 def is_library_name(module: Any) -> bool:
@@ -62,6 +65,48 @@ def runs_user_code(block: Block) -> bool:
         not str(type(value).__module__).startswith(("bdsim", "scipy.interpolate"))
         for value in filter(callable, itertools.chain(values, *inner))
     )
+
+
+def declared_state(block: Block) -> str | None:
+    """Return why a block cannot be probed, if its class names a place outside x in `keeps_state_in`."""
+    place = getattr(type(block), "keeps_state_in", None)
+    return getattr(block, "_impurity", None) if place is None else f"its state is inside {place}"
+
+
+class Snapshot:
+    """Remembers what some readers give now, to say later whether that has changed."""
+
+    def __init__(self, readers: Iterable[Reader] = ()) -> None:
+        self._seen = [(read, read()) for read in readers]
+
+    def add(self, read: Reader) -> None:
+        """Snapshot one more object."""
+        self._seen.append((read, read()))
+
+    def sees_change(self) -> bool:
+        """Say whether any of the objects holds something else than it did."""
+        try:
+            return not all(is_same(read(), before) for read, before in self._seen)
+        except RecursionError:
+            return True
+
+
+def is_same(new: Any, old: Any) -> bool:
+    """Say whether one value can stand for another, as when code computes the same constant at each call."""
+    kind = type(new)
+    if new is old:
+        return True
+    if issubclass(kind, np.ndarray) and issubclass(type(old), np.ndarray):
+        return bool(new.shape == old.shape and new.tobytes() == old.tobytes())
+    if kind is not type(old):
+        return False
+    if issubclass(kind, int | float | complex | str | bytes | range | np.generic):
+        return bool(new == old or (new != new and old != old))
+    if issubclass(kind, list | tuple):
+        return len(new) == len(old) and (all(map(operator.is_, new, old)) or all(map(is_same, new, old)))
+    if issubclass(kind, dict):
+        return is_same([*new, *new.values()], [*old, *old.values()])
+    return bool(parts := gc.get_referents(new)) and is_same(parts, gc.get_referents(old))
 
 
 class Watch:

@@ -1,24 +1,29 @@
-"""Traces one block, and tests whether its trace can be trusted."""
+"""Traces one block, and tests whether its trace can be trusted. A user's code is probed and traced as a copy."""
 
 from __future__ import annotations
 
 import contextlib
 import dis
 import functools
-import logging
+import itertools
 import re
 import sys
-from collections.abc import Iterator
-from types import CodeType, FrameType
+import warnings
+from collections.abc import Iterator, Mapping
+from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
 from bdsim.block import Block
+from bdsim.blocks import Function
 
 from .bdsim_rules import traceable
+from .copies import Copier
 from .functions import Array, flatten, unflatten
-from .hidden_state import Watch, is_library_name, runs_user_code
-from .symbols import Symbol, Tape, UntraceableError, wrap
+from .hidden_state import declared_state, runs_user_code
+from .plain_arrays import lens
+from .record import Refusal
+from .symbols import BRANCHES, DTYPES, Symbol, Tape, UntraceableError, wrap
 
 HIDDEN_STATE = "it keeps hidden state, such as a counter, a log or a cache; keep state in a Dynamic block's x"
 RANDOM = (
@@ -28,7 +33,6 @@ RANDOM = (
 _CALLS_TO_SETTLE = 4
 """A value that is kept from one call to the next stops changing within this many calls with the same input."""
 _ROUNDING = 1e-9
-_ROUTINE = (StopIteration, GeneratorExit)
 _TYPE_NAME = re.compile(r"'[\w.]+'")
 
 
@@ -60,90 +64,119 @@ def call(block: Block, method: str, point: Point) -> Any:
     return getattr(block, method)(point.t, private(point.u), private(point.x))
 
 
-def nudge(value: Any, random: np.random.Generator) -> Any:
-    """Return a signal moved a little, if it is made of floats."""
+def nudge(value: Any, random: np.random.Generator, share: float = 1e-2) -> Any:
+    """Return a signal raised by up to a share of its size, if it is made of floats."""
     if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
-        return value + (1e-2 * np.abs(value) + 1e-6) * random.uniform(0.5, 1, np.shape(value))
+        return value + share * (np.abs(value) + 1e-4) * random.uniform(0.5, 1, np.shape(value))
     return value
 
 
-def near(point: Point) -> Point:
+def near(point: Point, share: float = 1e-2) -> Point:
     """Return a point close by, always the same one."""
     random = np.random.default_rng(0)
-    return Point(point.t + 1e-3, [nudge(value, random) for value in point.u], nudge(point.x, random))
+    inputs = [nudge(value, random, share) for value in point.u]
+    return Point(point.t + 1e-3, inputs, nudge(point.x, random, share))
 
 
-def impurity(block: Block, point: Point) -> str | None:
+def impurity(block: Block, point: Point, share: float = 1e-2) -> str | None:
     """Return why a block's answers do not follow from its arguments alone, or None if they do.
 
-    `point` is one that the block meets anyway. Only a block that is repeatable there gets a made-up one.
+    `point` is one that the block meets anyway. Its inputs are also raised by a `share`, which shows a
+    memory of the last input.
+    """
+    if (declared := declared_state(block)) or not runs_user_code(block):
+        return declared
+    copier = Copier()
+    copy = copier(block)
+    first, second = _answers(copier, copy, point), _answers(copier, copy, point)
+    has_changed = copier.snapshot.sees_change()
+    if copier.obstacle:  # only the block itself can answer, so it is asked at this point alone
+        copy, share = block, 0
+        first, second = _answers(copier, copy, point), _answers(copier, copy, point)
+        has_changed = issubclass(copier.obstacle, Iterator | np.ndarray)  # a file, say: to use it changes it
+    if isinstance(block, Function) and block.userdata:
+        block.userdata.clear()  # a persistent FUNCTION starts each run with an empty memory
+        has_changed = True
+    if has_changed or not np.array_equal(first, second, equal_nan=True):
+        answers = [_answers(copier, copy, point) for _ in range(3 * _CALLS_TO_SETTLE)]
+        settled, *later = answers[_CALLS_TO_SETTLE:]
+        is_steady = all(
+            other.shape == settled.shape and np.allclose(other, settled, _ROUNDING, 0, equal_nan=True)
+            for other in later
+        )
+        return HIDDEN_STATE if is_steady else RANDOM
+    if share:
+        _answers(copier, copy, near(point, share))
+    return HIDDEN_STATE if share and copier.snapshot.sees_change() else None
+
+
+def _answers(copier: Copier, block: Block, point: Point) -> Array:
+    """Return the numbers that a block's methods give. Where they fail, the run reports it if it gets there."""
+    try:
+        values = flatten([call(block, name, point) for name in methods(block)])
+    except Exception as error:
+        if "read-only" in str(error):  # it writes to an array that was too large to copy
+            copier.obstacle = np.ndarray
+        return np.zeros(0)
+    return np.array([value for value in values if isinstance(value, float | int | np.number | np.bool_)])
+
+
+def detach(blocks: Mapping[Block, Point]) -> None:
+    """Give the private blocks of a model copies of the user's objects, so that they can be probed anywhere.
+
+    Each block comes with a point that it meets anyway. One that needs there what cannot be copied stays as it is.
+    """
+
+    def can_be_copied(block: Block) -> bool:
+        copier = Copier()
+        _answers(copier, copier(block), blocks[block])
+        return copier.obstacle is None
+
+    users = [block for block in blocks if runs_user_code(block) and not declared_state(block)]
+    Copier(lends=True).take_over(list(filter(can_be_copied, users)))
+
+
+def trace(block: Block, method: str, tape: Tape, point: Point, start: Point | None = None) -> Any:
+    """Run a method on symbols. Any failure becomes an `UntraceableError` that says why.
+
+    With `start`, a point in numbers that the block meets anyway, code that treats symbols in another way than
+    numbers is refused too.
     """
     if not runs_user_code(block):
-        return getattr(block, "_impurity", None)  # a block of ours may declare one, as FMU does
-    reason = _unrepeatable(block, point, Watch(block))
-    if memory := getattr(block, "userdata", None) if block.type == "function" else None:
-        memory.clear()  # a persistent FUNCTION starts each run with an empty memory
-        return reason or HIDDEN_STATE
-    if reason:
-        return reason
-    with Watch(block) as watch:
-        return _unrepeatable(block, near(point), watch)
-
-
-def _unrepeatable(block: Block, point: Point, watch: Watch) -> str | None:
-    def answers() -> Array:
-        values = flatten([call(block, name, point) for name in methods(block)])
-        return np.array([value for value in values if isinstance(value, float | int | np.number | np.bool_)])
-
-    try:
-        first, second = answers(), answers()
-        if np.array_equal(first, second, equal_nan=True) and not watch.sees_change():
-            return None
-        settled, *later = [answers() for _ in range(3 * _CALLS_TO_SETTLE)][_CALLS_TO_SETTLE:]
-    except Exception:  # outside the block's domain; the run reports it if it gets there
-        return HIDDEN_STATE if watch.sees_change() else None
-    is_steady = all(
-        other.shape == settled.shape and np.allclose(other, settled, _ROUNDING, 0, equal_nan=True)
-        for other in later
-    )
-    return HIDDEN_STATE if is_steady else RANDOM
-
-
-def trace(block: Block, method: str, tape: Tape, point: Point) -> Any:
-    """Run a method on symbols. Any failure becomes an `UntraceableError` that says why."""
-    if not runs_user_code(block):
         return _record(block, method, tape, point)
-    with Watch(block) as watch, _following() as on_symbols:
-        result = _record(block, method, tape, point)
-    if watch.changed:
+    copier = ForTracing(tape)
+    try:
+        result = _record(copier(block), method, tape, point)
+    finally:
+        if copier.obstacle:
+            raise UntraceableError(
+                f"it uses a {copier.obstacle.__name__}, which cannot be copied and may keep hidden state; "
+                "read the values that it needs before the run"
+            )
+    if copier.snapshot.sees_change():
         raise UntraceableError(HIDDEN_STATE)
-    if any(name.startswith("SystemRandom.") for name in on_symbols.library):
-        raise UntraceableError(RANDOM)  # a generator without a seed, whose draws may matter only rarely
-    on_numbers = _path_on_numbers(block, method, point)
-    if hidden := on_symbols.errors - on_numbers.errors:
-        error = min(hidden)
-        raise UntraceableError(
-            f"line {error.line} of {error.function} cannot run on symbols ({error.kind}), and an `except` hides "
-            "that; use plain NumPy operations, and np.where for the fallback"
-        )
-    # No sample of points could rule out that such a decision matters somewhere.
-    if skipped := on_numbers.decisions - on_symbols.decisions:
-        function, line, _ = min(skipped)
-        raise UntraceableError(
-            f"line {line} of {function} makes a decision on numbers that symbols pass by; "
-            "compute the same way whatever the type of the input, and decide with np.where"
-        )
+    tape.read += copier.originals
+    codes = [code for code in copier.codes if code.co_name != "__init__"]
+    names = {name for code in codes for part in codes_in(code) for name in part.co_names}
+    has_except = any(map(_has_except, codes))
+    if has_except or "dtype" in names:
+        tape.suspect.add(block)
+    if start is None and block._bd is not None:
+        start = Point(0.0, block.inport_values, np.array(block.x0, float) if block.hasstate else None)
+    if start is not None and (has_except or names & {"isinstance", "isscalar"}):
+        _look_again(block, method, start, has_except)
     return result
 
 
-def handles_errors(block: Block, method: str, point: Point) -> bool:
-    """Say whether the user's code runs under a `try`, whose fallback a trace would lack."""
-    return any(_outline(code).has_handler for code in _path_on_numbers(block, method, point).codes)
+def on_symbols(point: Point, tape: Tape) -> Point:
+    """Return a point of the same form, whose numbers are new variables of a tape."""
+    given = [point.t, point.u, [] if point.x is None else point.x]
+    t, u, x = wrap(unflatten(given, iter(tape.variables(len(flatten(given))))))
+    return Point(t, u, None if point.x is None else x)
 
 
 def _record(block: Block, method: str, tape: Tape, point: Point) -> Any:
-    tape.refusal = None
-    prints_errors, logging.raiseExceptions = logging.raiseExceptions, False  # as of a symbol in a message
+    tape.refusal, raised, tape.raises = None, tape.raises, Refusal
     try:
         result = wrap(traceable(block, method)(point.t, private(point.u), private(point.x)))
         for item in flatten(result):
@@ -151,94 +184,89 @@ def _record(block: Block, method: str, tape: Tape, point: Point) -> Any:
                 tape.position(item)
     except UntraceableError:
         raise
-    except Exception as error:
+    except (Exception, Refusal) as error:
         raise UntraceableError(
             tape.refusal or f"it cannot run on symbols ({type(error).__name__}); use plain NumPy operations"
         ) from error
     finally:
-        logging.raiseExceptions = prints_errors
+        tape.raises = raised
     if tape.refusal:
         raise UntraceableError(tape.refusal)
     return result
 
 
-class _Caught(NamedTuple):
-    """An error in a user's code. The text leaves out names of types, which differ between symbols and numbers."""
+class ForTracing(Copier):
+    """Makes copies that see NumPy through lenses."""
 
-    function: str
-    line: int
-    kind: str
-    text: str
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self._tape = tape
 
+    def shown(self, copy: Any) -> Any:
+        return self._generator if copy is np.random.default_rng else lens(copy)
 
-class _Path(NamedTuple):
-    """The way that one call took through the user's `codes`, and the names of the `library` functions under them.
-
-    A decision is a comparison or a branch, as its function, its line and its instruction.
-    """
-
-    codes: set[CodeType]
-    library: set[str]
-    errors: set[_Caught]
-    decisions: set[tuple[str, int, int]]
+    def _generator(self, seed: Any = None) -> np.random.Generator:
+        if seed is None:  # its draws may matter too rarely to show in the answers
+            self._tape.refuse(RANDOM)
+        return np.random.default_rng(seed)
 
 
-class _Outline(NamedTuple):
-    decisions: frozenset[int]
-    has_handler: bool
+class _Strict(ForTracing):
+    """Makes copies in which symbols pass for numbers, and no error is caught."""
+
+    def shown(self, copy: Any) -> Any:
+        if copy is isinstance or copy is np.isscalar:
+            return lambda value, *kinds: copy(
+                DTYPES[value.kind].type() if type(value) is Symbol else value, *kinds
+            )
+        return super().shown(copy)
+
+    def edited(self, code: CodeType) -> CodeType:
+        inner = tuple(self.edited(item) if type(item) is CodeType else item for item in code.co_consts)
+        return code.replace(co_consts=inner, co_exceptiontable=b"") if _has_except(code) else code
+
+
+def _look_again(block: Block, method: str, start: Point, has_except: bool) -> None:
+    """Refuse code that a trace leads down another path than numbers do. No sample of points could rule that out."""
+
+    def error_at(point: Point) -> tuple[str, str] | None:
+        # The user's own `with` may be left unfinished, so these two put its settings back.
+        with np.errstate(all="ignore"), warnings.catch_warnings() if has_except else contextlib.nullcontext():
+            try:
+                _record(_Strict(tape)(block), method, tape, point)
+            except UntraceableError as refusal:
+                error: BaseException = refusal
+                while error.__context__ not in (None, outer):  # bdsim rewords what a FUNCTION raises
+                    error = error.__context__  # type: ignore[assignment]
+                return type(error).__name__, _TYPE_NAME.sub("", str(error))
+        return None
+
+    tape, outer = Tape(), sys.exception()
+    error = error_at(on_symbols(start, tape))
+    if tape.refusal == BRANCHES:
+        raise UntraceableError(
+            "it makes a decision on numbers that symbols pass by; "
+            "compute the same way whatever the type of the input, and decide with np.where"
+        )
+    if has_except and error and not tape.refusal and error != error_at(start):
+        raise UntraceableError(
+            f"it cannot run on symbols ({error[0]}), and an `except` hides that; "
+            "use plain NumPy operations, and np.where for the fallback"
+        )
+
+
+def codes_in(code: CodeType) -> Iterator[CodeType]:
+    """Yield some code, and that of its inner functions."""
+    yield code
+    for item in code.co_consts:
+        yield from codes_in(item) if isinstance(item, CodeType) else ()
 
 
 @functools.lru_cache(maxsize=1024)
-def _outline(code: CodeType) -> _Outline:
-    steps = list(dis.get_instructions(code))
-    names = [step.opname for step in steps]
-    decisions = (step.offset for step in steps if step.opname == "COMPARE_OP" or "_IF_" in step.opname)
-    has_try = names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START")
-    return _Outline(frozenset(decisions), has_try or "suppress" in code.co_names)
-
-
-@contextlib.contextmanager
-def _following() -> Iterator[_Path]:
-    """Give a path that fills as the body runs the user's code."""
-    path = _Path(set(), set(), set(), set())
-
-    def on_call(frame: FrameType, event: str, details: Any) -> Any:
-        code = frame.f_code
-        if is_library_name(frame.f_globals.get("__name__")):
-            path.library.add(code.co_qualname)
-            return None
-        path.codes.add(code)
-        # Installed packages check their arguments in a way of their own for each type.
-        decisions = () if "-packages" in code.co_filename else _outline(code).decisions
-
-        def in_frame(frame: FrameType, event: str, details: Any) -> Any:
-            if event == "opcode" and frame.f_lasti in decisions:
-                path.decisions.add((code.co_name, frame.f_lineno, frame.f_lasti))
-            elif event == "exception" and not issubclass(details[0], _ROUTINE):
-                text = _TYPE_NAME.sub("", " ".join(part for part in details[1].args if isinstance(part, str)))
-                path.errors.add(_Caught(code.co_name, frame.f_lineno, details[0].__name__, text))
-            return in_frame
-
-        frame.f_trace, frame.f_trace_lines, frame.f_trace_opcodes = in_frame, False, bool(decisions)
-        return in_frame
-
-    previous = sys.gettrace()
-    sys._getframe().f_trace_opcodes = (
-        True  # Python 3.12 reports instructions only if a frame has asked before
-    )
-    sys.settrace(on_call)
-    try:
-        yield path
-    finally:
-        sys.settrace(previous)
-
-
-def _path_on_numbers(block: Block, method: str, point: Point) -> _Path:
-    """Return the path of a method with 1 in place of each symbol."""
-    like = [point.t, point.u, [] if point.x is None else point.x]
-    t, u, x = unflatten(
-        like, (np.float64(1.0) if isinstance(item, Symbol) else item for item in flatten(like))
-    )
-    with Watch(block), np.errstate(all="ignore"), _following() as path, contextlib.suppress(Exception):
-        call(block, method, Point(t, u, None if point.x is None else x))
-    return path
+def _has_except(code: CodeType) -> bool:
+    for part in (part for part in codes_in(code) if part.co_exceptiontable):
+        steps = [step.opname for step in dis.get_instructions(part)]
+        is_bare = ("PUSH_EXC_INFO", "POP_TOP") in itertools.pairwise(steps)
+        if is_bare or "CHECK_EXC_MATCH" in steps or "suppress" in part.co_names:
+            return True
+    return False

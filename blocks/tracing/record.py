@@ -49,6 +49,10 @@ class UntraceableError(TypeError):
     """Code did something with a signal that a trace cannot record."""
 
 
+class Refusal(BaseException):
+    """Takes the place of that error while a block is traced, so that no `except Exception` swallows it."""
+
+
 class ArrayNode(NamedTuple):
     """An operation that stays whole: one of `ELEMENTWISE`, or one that `lowering` lists."""
 
@@ -77,6 +81,7 @@ class Record:
         self.seamless: set[int] = set()  # operations whose switching does not show in any result
         self.levels: dict[int, list[Any]] = {}  # for each search, the tables that are interpolated with it
         self.refusal: str | None = None
+        self.raises: type[BaseException] = UntraceableError
         self._is_known, self._numbers = bytearray([1]), array.array("d", [0.0])
         self._seen: dict[Any, int] = {}
 
@@ -88,7 +93,7 @@ class Record:
     def refuse(self, reason: str) -> NoReturn:
         """Raise, and remember why in case the traced code swallows the error."""
         self.refusal = reason
-        raise UntraceableError(reason)
+        raise self.raises(reason)
 
     def is_known(self, places: Any) -> Any:
         """Say which places hold constants."""

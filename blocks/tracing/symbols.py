@@ -25,11 +25,22 @@ BOOL, INT, FLOAT = range(3)
 
 DTYPES = (np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64))
 
+BRANCHES = "it branches on a signal (`if`, `min`, `max`); use np.where, np.minimum or np.maximum"
+
 _KINDS = {"b": BOOL, "i": INT, "u": INT}
 
 
 class Tape(Record):
-    """A record, with symbols for its places."""
+    """A record, with symbols for its places.
+
+    read     the user's objects whose values it has recorded, as readers for a `Snapshot`
+    suspect  the blocks whose code has an `except` or reads a dtype, so that it may leave its trace at some values
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.read: list[Callable[[], Any]] = []
+        self.suspect: set[Any] = set()
 
     def variables(self, count: int) -> Any:
         """Return a vector of new unknowns."""
@@ -225,9 +236,7 @@ class Symbol(NumpyHooks):
 
     def __bool__(self) -> bool:
         if not self.tape.is_known(self.index):
-            self.tape.refuse(
-                "it branches on a signal (`if`, `min`, `max`); use np.where, np.minimum or np.maximum"
-            )
+            self.tape.refuse(BRANCHES)
         return bool(float(self))
 
     def __float__(self) -> float:

@@ -13,8 +13,9 @@ from ...blocks.core.arguments import Array
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing import inspection
 from ...blocks.tracing.functions import Traced, flatten, unflatten
-from ...blocks.tracing.hidden_state import Watch, runs_user_code
-from ...blocks.tracing.symbols import Tape, wrap
+from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.symbols import Tape
+from ..engines.traces.audit import start_of
 from ..engines.traces.trace import Trace
 from ..results.result import Result
 from ..wiring.model import Model
@@ -95,11 +96,8 @@ def _traced_methods(model: Model, block: Block) -> dict[str, Callable[..., Any]]
     """Return a block's methods as functions that run its trace."""
 
     def traced(method: str) -> Callable[..., Any]:
-        tape, like = Tape(), [0.0, block.inport_values, model.start.get(block, [])]
-        t, inputs, state = wrap(unflatten(like, iter(tape.variables(len(flatten(like))))))
-        point = inspection.Point(t, inputs, state if block.hasstate else None)
-        with Watch(block):
-            result = inspection.trace(block, method, tape, point)
+        tape = Tape()
+        result = inspection.trace(block, method, tape, inspection.on_symbols(start_of(model, block), tape))
         function = Traced(tape, result).bind()
 
         def call(t: float, inputs: Collection[Any], state: Array | None) -> Any:

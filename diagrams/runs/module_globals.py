@@ -17,13 +17,13 @@ import sys
 import threading
 import types
 import uuid
-from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from ...blocks.tracing.hidden_state import is_library_name, names_in
+from ...blocks.tracing.hidden_state import is_library_name
+from ...blocks.tracing.inspection import codes_in
 
 _MOST_BYTES = 2**20
 """A larger value is only compared, since it would travel with every batch."""
@@ -110,12 +110,6 @@ def _is_installed(module: str) -> bool:
     return "-packages" in str(getattr(sys.modules.get(module), "__file__", ""))
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for item in code.co_consts:
-        yield from _codes(item) if isinstance(item, types.CodeType) else ()
-
-
 class _Search:
     """Walks values as pickle does, and notes the places in modules that their code can read."""
 
@@ -197,7 +191,8 @@ class _Search:
         return [cls.__qualname__, cls.__bases__, None if is_imported else members]
 
     def _describe_function(self, function: Any, module: Any) -> Any:
-        codes, names = list(_codes(function.__code__)), names_in(function.__code__)
+        codes = list(codes_in(function.__code__))
+        names = [name for code in codes for name in code.co_names]
         self._mentioned.update(names)
         for step in (step for code in codes for step in dis.get_instructions(code)):
             if step.opname == "IMPORT_NAME":

@@ -1,13 +1,14 @@
 """Tests whether the trace of a diagram is its blocks' own code: before any run, and along each one.
 
-A user's code is compared at many points. That of bdseek and bdsim has its own tests, so a few points do.
+A user's code is compared at many points, as a copy. That of bdseek and bdsim has its own tests, so a few points do.
 """
 
 from __future__ import annotations
 
 import contextlib
 import enum
-from collections.abc import Iterable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,9 +17,10 @@ from bdsim.block import Block
 from ....blocks.core.agreement import agrees, arguments_of, numbers
 from ....blocks.core.arguments import Array
 from ....blocks.tracing import inspection
+from ....blocks.tracing.copies import Copier
 from ....blocks.tracing.functions import Traced, flatten, unflatten
-from ....blocks.tracing.hidden_state import Watch, runs_user_code
-from ....blocks.tracing.inspection import HIDDEN_STATE, RANDOM, Point, handles_errors
+from ....blocks.tracing.hidden_state import declared_state, runs_user_code
+from ....blocks.tracing.inspection import HIDDEN_STATE, RANDOM, Point
 from ....blocks.tracing.symbols import Tape
 from ...wiring import bdsim_adapter as adapter
 from ...wiring import bdsim_events
@@ -27,6 +29,8 @@ from .visits import MOST_STEPS, Visits
 
 _FAR_POINTS = 24
 _USERS_STEPS = 64
+_HAIR = 1e-9
+"""A change of a block's inputs that is enough to show in a memory, and keeps a plant where it is."""
 
 Results = list[tuple[Block, str, Point, Any]]
 """Each traced method, with its arguments and what it gave."""
@@ -37,31 +41,44 @@ class _Audited(Protocol):
     reasons: dict[Block, str]
 
 
+def start_of(model: Model, block: Block) -> Point:
+    """Return the point at which a block starts."""
+    return Point(0.0, block.inport_values, model.start.get(block))
+
+
+def detach(model: Model) -> None:
+    """Let a model's blocks work on copies of the user's objects, for an analysis that calls them where it likes."""
+    inspection.detach({block: start_of(model, block) for block in model.order})
+
+
 def impurities(model: Model, distrusted: Mapping[str, str] | None = None) -> dict[Block, str]:
     """Return the blocks that hold hidden state, draw random numbers or are `distrusted` by name, and why."""
-    found = {
-        block: inspection.impurity(block, Point(0.0, block.inport_values, model.start.get(block)))
-        or (distrusted or {}).get(adapter.name_of(block))
-        for block in model.order
-    }
-    return {block: reason for block, reason in found.items() if reason}
+
+    def reason(block: Block) -> str | None:
+        return inspection.impurity(block, start_of(model, block), 1e-2 if model.external else _HAIR)
+
+    found = {block: reason(block) or (distrusted or {}).get(adapter.name_of(block)) for block in model.order}
+    return {block: why for block, why in found.items() if why}
 
 
-def first_mismatch(pair: Comparison) -> tuple[Block, str] | None:
-    """Return the first method whose trace differs from its own numbers: at the start, near it or far from it.
+def first_mismatch(pair: Comparison, *, everywhere: bool | None = None) -> tuple[Block, str] | None:
+    """Return the first method whose trace differs from its own numbers at the start.
 
-    The far points stand in for a run where there is none, as in `Controller` and the exports.
+    With `everywhere`, a user's code is also tried near and far. That stands in for a run where there is neither a
+    run nor a plant, as in `Controller` and the exports.
     """
+    everywhere = pair._model.external is not None if everywhere is None else everywhere
     random = np.random.default_rng(0)
     nearby = inspection.nudge(pair.start, random)
     nearby[:2] = 0.0123
-    with pair.watching():
-        found = (
-            pair.difference(pair.users + pair.others, [nearby], _Judge.VALUES)
-            or pair.difference(pair.users, [pair.start], _Judge.VALUES)
-            or pair.difference(pair.users, _scattered(pair.start, random, _FAR_POINTS), _Judge.FINITE_VALUES)
-            or pair.difference(pair.handling, _scattered(pair.start, random, 10 * _FAR_POINTS), _Judge.VALUES)
-        )
+    with np.errstate(all="ignore"):
+        # The blocks themselves answer here, which also shows that their copies were true to them.
+        found = pair.difference(pair.users, [pair.start], _Judge.VALUES, copies=lambda block: block)
+        found = found or pair.difference(pair.others + pair.users * everywhere, [nearby], _Judge.VALUES)
+        if everywhere and not found:
+            far, denser = (_scattered(pair.start, random, n) for n in (_FAR_POINTS, 10 * _FAR_POINTS))
+            found = pair.difference(pair.users, far, _Judge.FINITE_VALUES)
+            found = found or pair.difference(pair.suspects, denser, _Judge.VALUES)
     return found and (found[0].block, found[0].name)
 
 
@@ -70,21 +87,21 @@ def along_run(trace: _Audited, visits: Visits) -> dict[str, str]:
     rows = visits.points(_USERS_STEPS)
     if not len(rows):
         return {}
-    pair = trace.comparison
-    impure = {
-        block
-        for block, why in trace.reasons.items()
-        if why in (HIDDEN_STATE, RANDOM) or hasattr(block, "_impurity")
-    }
-    with pair.watching():
+    pair, reasons = trace.comparison, trace.reasons.items()
+    impure = {block for block, why in reasons if why in (HIDDEN_STATE, RANDOM) or declared_state(block)}
+
+    def difference(methods: list[_Method], rows: Iterable[Array], judge: _Judge) -> Any:
+        return pair.difference(methods, pair.reached(rows, impure, copies), judge, copies)
+
+    copies = _user_copies()
+    with np.errstate(all="ignore"):
         found = (
-            pair.difference(pair.users, pair.reached(rows, impure), _Judge.VALUES_AND_ERRORS)
-            or pair.difference(pair.users, pair.reached(pair.beyond(rows[-1]), impure), _Judge.VALUES)
-            or pair.difference(pair.others, pair.reached(rows[[len(rows) // 2, -1]], impure), _Judge.VALUES)
+            difference(pair.users, rows, _Judge.VALUES_AND_ERRORS)
+            or difference(pair.users, pair.beyond(rows[-1]), _Judge.VALUES)
+            or difference(pair.others, rows[[len(rows) // 2, -1]], _Judge.VALUES)
         )
-        if pair.handling and not found:
-            rows = visits.points(MOST_STEPS)
-            found = pair.difference(pair.handling, pair.reached(rows, impure), _Judge.VALUES_AND_ERRORS)
+        if pair.suspects and not found:
+            found = difference(pair.suspects, visits.points(MOST_STEPS), _Judge.VALUES_AND_ERRORS)
     if not found:
         return {}
     method, t = found
@@ -92,6 +109,12 @@ def along_run(trace: _Audited, visits: Visits) -> dict[str, str]:
         adapter.name_of(method.block): f"its trace differs from its own output at t = {t:.4g} s; "
         "compute the same way whatever the type of the input, and use np.where in place of `try`"
     }
+
+
+def _user_copies() -> Callable[[Block], Block]:
+    """Return a function from a block to the one to call: a copy as of now, if it runs a user's code."""
+    copier = Copier()
+    return functools.cache(lambda block: copier(block) if runs_user_code(block) else block)
 
 
 def _scattered(start: Array, random: np.random.Generator, count: int) -> Iterator[Array]:
@@ -128,7 +151,7 @@ class Comparison:
     """The traced methods of a diagram beside their own code.
 
     users, others  the methods that run a user's code, and the rest
-    handling       those of the users' with a `try`. Its fallback may apply only briefly, so they get many more points
+    suspects       those of the users' that may leave their trace only briefly, so they get many more points
     """
 
     def __init__(self, model: Model, tape: Tape, results: Results, calls: list[Any]) -> None:
@@ -147,14 +170,12 @@ class Comparison:
         self._calls = [(laid_out(call.block, call.method, call.point, []), call.results) for call in calls]
         self._rates = {method.block: method.result for method in traced if method.name == "deriv"}
         self._bound = Traced(tape, symbols).bind()
-        self.users, self.others, self.handling = list[_Method](), list[_Method](), list[_Method]()
-        for method, (block, name, point, _) in zip(traced, results, strict=True):
-            if adapter.states_read_by(block) or bdsim_events.has_modes(block):
-                continue  # the stand-ins of these blocks differ from bdsim's code by design
-            is_users = runs_user_code(block)
-            (self.users if is_users else self.others).append(method)
-            if is_users and handles_errors(block, name, point):
-                self.handling.append(method)
+        self.users, self.others = list[_Method](), list[_Method]()
+        for method in traced:
+            # The stand-ins of the other blocks differ from bdsim's code by design.
+            if not (adapter.states_read_by(method.block) or bdsim_events.has_modes(method.block)):
+                (self.users if runs_user_code(method.block) else self.others).append(method)
+        self.suspects = [method for method in self.users if method.block in tape.suspect]
         self.start = np.zeros(tape.variable_count)
         states = model.start_vector([*model.continuous, *model.sampled])
         self.start[2 : 2 + len(states)] = states
@@ -162,26 +183,21 @@ class Comparison:
             if name == "output":
                 self.start[places] = flatten([block.outport_value(port) for port in range(block.nout)])
 
-    @contextlib.contextmanager
-    def watching(self) -> Iterator[None]:
-        """Put back afterwards whatever the user's code changed."""
-        with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-            for block in dict.fromkeys(method.block for method in self.users):
-                stack.enter_context(Watch(block))
-            yield
-
     def difference(
-        self, methods: list[_Method], points: Iterable[Array], judge: _Judge
+        self, methods: list[_Method], points: Iterable[Array], judge: _Judge, copies: Any = None
     ) -> tuple[_Method, float] | None:
         """Return the first method that differs from its trace at these values of the variables, and the time."""
+        copies = copies or _user_copies()
         for variables in points if methods else ():
             t, values = float(variables[0]), self._values(variables)
             for method in methods:
-                if _differs(method, method.point(t, values), values[method.result], judge):
+                if _differs(
+                    copies(method.block), method.name, method.point(t, values), values[method.result], judge
+                ):
                     return method, t
         return None
 
-    def reached(self, rows: Iterable[Array], impure: set[Block]) -> Iterator[Array]:
+    def reached(self, rows: Iterable[Array], impure: set[Block], copies: Any) -> Iterator[Array]:
         """Yield the variables for rows of [t, x, held]. Impure blocks are left alone, at their first output."""
         for row in rows:
             variables = self._variables(row)
@@ -189,7 +205,7 @@ class Comparison:
                 if method.block not in impure:
                     point = method.point(float(row[0]), self._values(variables))
                     with contextlib.suppress(Exception):
-                        variables[places] = flatten(inspection.call(method.block, method.name, point))
+                        variables[places] = flatten(inspection.call(copies(method.block), method.name, point))
             yield variables
 
     def beyond(self, row: Array) -> Iterator[Array]:
@@ -215,15 +231,15 @@ class Comparison:
         return self._bound.outputs[0]
 
 
-def _differs(method: _Method, point: Point, traced: Array, judge: _Judge) -> bool:
+def _differs(block: Block, method: str, point: Point, traced: Array, judge: _Judge) -> bool:
     try:
-        own = numbers(inspection.call(method.block, method.name, point))
+        own = numbers(inspection.call(block, method, point))
     except Exception:
         is_defined = np.isfinite(traced).all()
         return bool(judge is _Judge.VALUES_AND_ERRORS and is_defined and _is_moderate(point))
     if judge is _Judge.FINITE_VALUES and not (np.isfinite(own).all() and np.isfinite(traced).all()):
         return False
-    return not agrees(method.block, method.name, point, traced, own) and _is_moderate(point)
+    return not agrees(block, method, point, traced, own) and _is_moderate(point)
 
 
 def _is_moderate(point: Point) -> bool:

@@ -1,7 +1,6 @@
 """Every rule of the tracer has a case here, which is compared with NumPy on short and on long arrays."""
 
 import operator
-import types
 
 import numpy as np
 import pytest
@@ -11,8 +10,8 @@ from scipy import special
 
 from bdseek.blocks.tracing import linear, tables
 from bdseek.blocks.tracing.functions import Traced, flatten
+from bdseek.blocks.tracing.inspection import ForTracing
 from bdseek.blocks.tracing.numpy_rules import array_functions, ufuncs
-from bdseek.blocks.tracing.numpy_rules.plain_arrays import seeing_plain_arrays
 from bdseek.blocks.tracing.symbols import Tape, UntraceableError
 
 EDGES = [
@@ -36,8 +35,7 @@ EDGES = [
 
 def trace(code, size):
     tape = Tape()
-    with seeing_plain_arrays():
-        return Traced(tape, code(tape.variables(size)))
+    return Traced(tape, ForTracing(tape)(code)(tape.variables(size)))
 
 
 def compare(code, points, rtol=1e-10, atol=1e-12):
@@ -315,9 +313,7 @@ def test_a_signal_indexes_arrays_in_closures_and_objects_which_are_left_as_they_
         index = x[0].astype(int)
         return near[index], curve.at(index), (2 * near)[index], np.array([4, 5, 6])[index], near.sum()
 
-    tape = Tape()
-    with seeing_plain_arrays(types.SimpleNamespace(code=code)):
-        function = Traced(tape, code(tape.variables(1)))
+    function = trace(code, 1)
     assert type(near) is type(curve.tables["a"]) is np.ndarray
     for x in np.array([[0.5], [2.0], [-3.0]]):
         assert_allclose(function(x)[0], code(x))

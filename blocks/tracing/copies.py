@@ -1,0 +1,363 @@
+"""Copies code together with all that it can reach, so that running the copy changes nothing of the user's.
+
+`copy.deepcopy` stops at functions, classes and modules, which is where a counter or a log usually lives. Here a
+function gets its own closure and globals, an object its own class, and a module its own variables.
+"""
+
+from __future__ import annotations
+
+import abc
+import builtins
+import contextlib
+import copyreg
+import enum
+import functools
+import gc
+import threading
+import types
+import zlib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+from bdsim.block import Block
+from bdsim.blockdiagram import BlockDiagram
+
+from .hidden_state import Reader, Snapshot, is_library, is_library_name, is_same
+
+_PLAIN = {type(None), bool, int, float, complex, str, bytes, np.float64, object}
+_UNCHANGING = (np.generic, np.dtype, enum.Enum, enum.EnumType, types.CodeType, BlockDiagram)
+_SHARED_PACKAGES = ("bdsim", "casadi", "logging", "pandas", "typing")
+"""Their objects are not copied, apart from blocks and tables."""
+_COPIED_PACKAGES = ("numpy", "scipy", "random")
+"""These modules are copied like a user's, since they hold the global random generators."""
+_WRAPPERS: dict[type, tuple[str, ...]] = {
+    types.MethodType: ("__func__", "__self__"),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+    property: ("fget", "fset", "fdel"),
+}
+_LOCKS: dict[type, Any] = {type(make()): make for make in (threading.Lock, threading.RLock)}
+_CACHED = type(functools.cache(print))
+_NOT_MEMBERS = ("__dict__", "__weakref__", "__del__", "__init_subclass__", "_abc_impl")
+_LARGEST_COPIED = 1_000_000
+"""Elements beyond which an array is lent read-only, to save the time and memory of a copy."""
+
+
+class Copier:
+    """Call it with anything to get a copy. Things that are linked stay linked among the copies of one copier.
+
+    What cannot be copied, such as a file or a connection, is replaced by something that raises when it is used, and
+    then becomes the `obstacle`. With `lends=True` the original takes its place instead.
+
+    snapshot   sees whether the copies have changed
+    originals  readers of the things that were copied, for a `Snapshot` on those
+    codes      the code of the user's functions that were copied
+    """
+
+    def __init__(self, *, lends: bool = False) -> None:
+        self.snapshot, self.originals, self.codes = Snapshot(), list[Reader](), set[types.CodeType]()
+        self.obstacle: type | None = None
+        self._lends = lends
+        self._copies: dict[int, tuple[Any, Any]] = {}  # holds the originals, so that no id is used twice
+
+    def __call__(self, thing: Any) -> Any:
+        kind = type(thing)
+        if kind in _PLAIN:
+            return thing
+        if id(thing) not in self._copies:
+            try:
+                self._keep(thing, self._copy(thing, kind))
+            except Exception:
+                self._copies[id(thing)] = thing, thing if self._lends else _Unusable((self, kind))
+        return self._copies[id(thing)][1]
+
+    def shown(self, copy: Any) -> Any:
+        """Return what the user's code finds in a variable that holds this copy. A subclass may put in a stand-in."""
+        return copy
+
+    def edited(self, code: types.CodeType) -> types.CodeType:
+        """Return the code for the copy of a user's function. A subclass may change it."""
+        return code
+
+    def variable(self, thing: Any) -> Any:
+        """Return a copy, as the user's code is to find it."""
+        return self.shown(self(thing))
+
+    def take_over(self, blocks: list[Block]) -> None:
+        """Make blocks that are ours to change hold copies in place of the user's objects and classes."""
+        for block in blocks:
+            self._keep(block, block)
+        for block in blocks:
+            vars(block).update(self._attributes(block))
+            with contextlib.suppress(TypeError):  # a class that is lent
+                object.__setattr__(block, "__class__", self(type(block)))
+
+    def _keep(self, thing: Any, copy: Any) -> Any:
+        """Note a copy before it is filled, since its parts may refer back to it."""
+        return self._copies.setdefault(id(thing), (thing, copy))[1]
+
+    def _watched(self, thing: Any, copy: Any, read: Callable[[Any], Any] = gc.get_referents) -> Any:
+        self.snapshot.add(functools.partial(read, copy))
+        self.originals.append(functools.partial(read, thing))
+        return copy
+
+    def _copy(self, thing: Any, kind: Any) -> Any:
+        if kind in (tuple, frozenset):
+            return kind(self._items(thing))
+        if kind is list:
+            (items := self._keep(thing, [])).extend(self._items(thing))
+            return self._watched(thing, items)
+        if kind is dict:
+            entries, given = self._keep(thing, {}), thing.copy()
+            entries.update(zip(self._items(given), map(self.shown, self._items(given.values())), strict=True))
+            return self._watched(thing, entries)
+        if issubclass(kind, np.ndarray):
+            return self._watched(thing, self._array(thing), _checksum)
+        if kind is types.FunctionType:
+            return self._function(thing)
+        if kind is types.CellType:
+            cell = self._keep(thing, types.CellType())
+            with contextlib.suppress(ValueError):  # not assigned yet
+                cell.cell_contents = self.variable(thing.cell_contents)
+            return self._watched(thing, cell)
+        if kind in _WRAPPERS:
+            return kind(*(self(getattr(thing, part)) for part in _WRAPPERS[kind]))
+        if issubclass(kind, (*_UNCHANGING, Copier)):
+            return thing
+        if issubclass(kind, type):
+            return thing if _is_compiled(thing) or is_library(thing) else self._class(thing)
+        if issubclass(kind, types.ModuleType | _Module):
+            package = thing.__name__.partition(".")[0]
+            is_shared = is_library_name(package) and package not in _COPIED_PACKAGES
+            return thing if is_shared else _Module(thing, self._namespace(vars(thing)))
+        return self._other(thing, kind)
+
+    def _other(self, thing: Any, kind: Any) -> Any:
+        package = str(kind.__module__).partition(".")[0]
+        if package == "pandas" and kind.__name__ in ("DataFrame", "Series"):
+            return self._watched(thing, thing.copy(), _table_checksums)
+        if package in _SHARED_PACKAGES and not issubclass(kind, Block):
+            return thing
+        if kind in _LOCKS:
+            return _LOCKS[kind]()
+        if kind is types.MappingProxyType:
+            return kind(self(dict(thing)))
+        if kind is _CACHED:
+            return self._cached(thing)
+        twin = self(kind)
+        # A destructor might close a connection that the original needs.
+        if (
+            type(twin) is _Unusable
+            or hasattr(twin, "__del__")
+            or package in ("asyncio", "concurrent", "matplotlib")
+        ):
+            raise TypeError
+        try:
+            copy = (threading.local if issubclass(kind, threading.local) else object).__new__(twin)
+        except TypeError:  # part of it is written in C
+            return self._rebuilt(thing, kind)
+        return self._object(thing, self._keep(thing, copy))
+
+    def _items(self, things: Any) -> list[Any]:
+        items = list(things)  # in one go, as another thread may be adding to them
+        return items if set(map(type, items)) <= _PLAIN else list(map(self, items))
+
+    def _array(self, array: Any) -> Any:
+        if array.size > _LARGEST_COPIED and not array.dtype.hasobject:
+            view = array.view()
+            view.flags.writeable = False
+            return view
+        copy = self._keep(array, array.copy("K"))
+        for index in np.ndindex(array.shape) if array.dtype == object else ():
+            copy[index] = self(array[index])
+        return copy
+
+    def _namespace(self, names: dict[str, Any]) -> _Namespace:
+        key = -id(names)  # apart from a copy of the same dict as data
+        if key not in self._copies:
+            self._copies[key] = names, _Namespace(names, self)
+        return self._copies[key][1]
+
+    def _function(self, function: Any) -> Any:
+        code, names = function.__code__, function.__globals__
+        if not is_library_name(names.get("__name__")):
+            self.codes.add(code)
+            code, names = self.edited(code), self._namespace(names)
+        elif not function.__closure__:
+            return function
+        copy = self._keep(function, types.FunctionType(code, names, None, None, self(function.__closure__)))
+        copy.__defaults__ = function.__defaults__ and tuple(map(self.variable, function.__defaults__))
+        copy.__kwdefaults__, copy.__dict__ = self(function.__kwdefaults__), self(vars(function))
+        return copy
+
+    def _cached(self, function: Any) -> Any:
+        """Let a `functools.cache` serve tables that load once, but keep probed numbers and copies out of it."""
+        uncached = self(function.__wrapped__)
+
+        def call(*args: Any, **options: Any) -> Any:
+            if {*map(type, args), *map(type, options.values())} <= {str, int, bool}:
+                return self.variable(function(*args, **options))
+            return uncached(*args, **options)
+
+        return functools.update_wrapper(call, uncached)
+
+    def _class(self, original: type) -> Any:
+        members = {
+            name: value
+            for name, value in dict(vars(original)).items()
+            if name not in _NOT_MEMBERS and type(value) is not types.MemberDescriptorType
+        }
+        # Notes such as `__slots__` and a dataclass's fields must be there from the start, and as they are.
+        notes = {
+            name: members.pop(name)
+            for name, value in list(members.items())
+            if name.startswith("__") and type(value) not in (types.FunctionType, *_WRAPPERS)
+        }
+        make: Any = abc.ABCMeta if isinstance(original, abc.ABCMeta) else type
+        copy = make.__new__(self(type(original)), original.__name__, self(original.__bases__), notes)
+        copy = self._keep(original, copy)
+        for name, value in members.items():
+            type.__setattr__(copy, name, self.variable(value))
+        return self._watched(original, abc.update_abstractmethods(copy), _class_variables)
+
+    def _attributes(self, thing: Any) -> dict[str, Any]:
+        is_data = is_library(type(thing)) and not issubclass(type(thing), Block | types.SimpleNamespace)
+        copied, given = self if is_data else self.variable, object.__getattribute__(thing, "__dict__").copy()
+        upstream = ["_parents"] if issubclass(type(thing), Block) else []  # would lead to the whole diagram
+        return {name: value if name in upstream else copied(value) for name, value in given.items()}
+
+    def _object(self, thing: Any, copy: Any) -> Any:
+        """Fill an empty object without running any code of its class."""
+        kind = type(thing)
+        for name, slot in (item for base in kind.__mro__ for item in list(vars(base).items())):
+            if type(slot) is types.MemberDescriptorType:
+                with contextlib.suppress(AttributeError):  # not assigned yet
+                    object.__setattr__(copy, name, self.variable(slot.__get__(thing)))
+        if kind.__dictoffset__ or issubclass(kind, threading.local):
+            base: Any = threading.local if issubclass(kind, threading.local) else object
+            old, new = (base.__getattribute__(each, "__dict__") for each in (thing, copy))
+            new.update(self._attributes(thing) if base is object else self(old))
+            self._watched(old, new)
+        return self._watched(thing, copy)
+
+    def _rebuilt(self, thing: Any, kind: type) -> Any:
+        """Copy an object of a standard C type, such as a set or a random generator, in the way that pickle would."""
+        if isinstance(recipe := _recipe(thing), str):  # one of a kind, such as a compiled function
+            return thing
+        if any(_is_compiled(base) and not is_library(base) for base in kind.__mro__):
+            raise TypeError
+        make, arguments, state, items, entries = recipe
+        copy = self._keep(thing, self(make)(*self(arguments)))
+        if state is not None:
+            (copy.__setstate__ if hasattr(kind, "__setstate__") else vars(copy).update)(self(state))
+        if items:
+            copy.extend(self._items(items))
+        for key, value in entries:
+            copy[self(key)] = self.variable(value)
+        return self._watched(thing, copy, _recipe)
+
+
+class _Namespace(dict[str, Any]):
+    """The globals of copied functions. A variable is copied when it is first read."""
+
+    def __init__(self, original: dict[str, Any], copier: Copier) -> None:
+        self._original, self._copier = original, copier
+        # It serves as its own built-ins, which is where `eval` and class bodies look for what they miss.
+        self.update(__name__=original.get("__name__"), __builtins__=self, __import__=self._import)
+        self["globals"] = self._all
+        self._first = dict(self)
+        copier.snapshot.add(self._assigned)
+
+    def __missing__(self, name: str) -> Any:
+        try:
+            return self.load(name, self._original[name])
+        except KeyError:
+            return self.load(name, vars(builtins)[name])
+
+    def load(self, name: str, value: Any) -> Any:
+        """Hold the copy of a variable's value."""
+        self._first[name] = self._copier.variable(value)
+        self._copier.originals.append(functools.partial(self._original.get, name))
+        return self.setdefault(name, self._first[name])
+
+    def _import(self, *args: Any, **options: Any) -> Any:
+        return self._copier(__import__(args[0], self._original, *args[2:], **options))
+
+    def _all(self) -> _Namespace:
+        for name in self._original.keys() - self._first.keys():
+            self.load(name, self._original[name])
+        return self
+
+    def _assigned(self) -> list[str]:
+        for name in (self.keys() - self._first.keys()) & self._original.keys():
+            self.load(name, self._original[name])
+        changed = (name for name, value in self.items() if value is not self._first.get(name, self))
+        return [
+            name for name in changed if name[:2] != "__" and not is_same(self[name], self._first.get(name))
+        ]
+
+
+class _Module:
+    """The copy of a module. It shares its variables with the copies of the module's functions."""
+
+    __slots__ = ("__dict__", "_original")
+
+    def __init__(self, original: Any, variables: _Namespace) -> None:
+        self._original, self.__dict__ = original, variables
+
+    def __getattr__(self, name: str) -> Any:
+        return self.__dict__.load(name, getattr(self._original, name))  # type: ignore[attr-defined]
+
+
+class _Unusable:
+    """Takes the place of what cannot be copied."""
+
+    def __init__(self, origin: tuple[Copier, type]) -> None:
+        object.__setattr__(self, "origin", origin)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        copier, kind = object.__getattribute__(self, "origin")
+        copier.obstacle = kind
+        raise TypeError(f"a {kind.__name__} cannot be copied")
+
+    __getattribute__ = __setattr__ = __call__ = __getitem__ = __setitem__ = __len__ = _refuse
+    __iter__ = __next__ = __enter__ = __exit__ = _refuse
+
+
+def _is_compiled(kind: type) -> bool:
+    natives = types.WrapperDescriptorType, types.MethodDescriptorType, types.BuiltinFunctionType
+    return any(
+        type(vars(kind).get(name)) in natives for name in ("__new__", "__init__", "__call__", "__repr__")
+    )
+
+
+def _recipe(thing: Any) -> Any:
+    """Return pickle's name for a thing, or else its maker, arguments, state, items and entries."""
+    reduce: Any = copyreg.dispatch_table.get(type(thing))
+    recipe = reduce(thing) if reduce else thing.__reduce_ex__(4)
+    if isinstance(recipe, str):
+        return recipe
+    make, arguments, state, items, entries = (*recipe, None, None, None)[:5]
+    return (
+        make,
+        arguments,
+        state.copy() if type(state) is dict else state,
+        list(items or ()),
+        list(entries or ()),
+    )
+
+
+def _class_variables(kind: type) -> list[Any]:
+    return [value for name, value in list(vars(kind).items()) if not name.startswith("__")]
+
+
+def _checksum(array: Any) -> int:
+    values = np.asarray(array)
+    sample = values.flat[:: values.size // 50_000] if values.size > 2 * _LARGEST_COPIED else values
+    return zlib.crc32(sample.tobytes("A"))
+
+
+def _table_checksums(table: Any) -> list[Any]:
+    parts = [part.values for part in table._mgr.blocks]
+    return [table.shape, *(_checksum(part) for part in parts if isinstance(part, np.ndarray))]
