@@ -161,7 +161,7 @@ def trace(block: Block, method: str, tape: Tape, point: Point, start: Point | No
     has_except = any(map(_has_except, codes))
     if has_except or "dtype" in names:
         tape.suspect.add(block)
-    if start is None and block._bd is not None:
+    if start is None and vars(block).get("_inport_slots") is not None:
         start = Point(0.0, block.inport_values, np.array(block.x0, float) if block.hasstate else None)
     if start is not None and (has_except or names & {"isinstance", "isscalar"}):
         _look_again(block, method, start, has_except)

@@ -37,17 +37,17 @@ class SteadyCost:
     def extrema(self) -> Iterator[Array]:
         """Yield the extremum of the kind that the loop is set to seek, and then one of the other kind."""
         for sign in (self._goal, -self._goal):
-            cost = functools.partial(self._signed, sign)
+            cost = functools.partial(self.signed, sign)
             if (point := find_minimum(cost, self._start, self.ripple)) is not None:
                 yield point
 
     def quadratic_at(self, optimum: Array) -> Quadratic:
         """Return the cost near an extremum."""
-        ripple, cost = self.ripple, functools.partial(self._signed, 1.0)
+        ripple, cost = self.ripple, functools.partial(self.signed, 1.0)
         _, hessian = derivatives(lambda offset: cost(optimum + ripple * offset), 0 * optimum, 1.0)
         return Quadratic(hessian / np.outer(ripple, ripple), optimum, cost(optimum))
 
-    def _signed(self, sign: float, theta: Array) -> float:
+    def signed(self, sign: float, theta: Array) -> float:
         k = self._order - 1
         return sign * sum(
             (-1) ** i * math.comb(k, i) * self._path.steady_cost(theta + (k / 2 - i) * self.ripple)

@@ -67,7 +67,7 @@ def sweep(
         raise TypeError(
             f"executor={arguments.show(executor)} is no Executor; for Dask, pass client.get_executor()"
         )
-    points, measures = _points(grid), _named(measure)
+    points, measures = grid_points(grid), _named(measure)
     is_ours = all(isinstance(item, Measure) for item in measures.values())
     signals = sorted({item.signal for item in measures.values()}) if is_ours else None
     job = _Job(build, measures, Settings.checked(duration, dt, engine, signals, tolerance, max_step, stop))
@@ -225,7 +225,7 @@ def _submit(
             future.cancel()
 
 
-def _points(grid: Any) -> list[dict[str, Any]]:
+def grid_points(grid: Any) -> list[dict[str, Any]]:
     usage = "write grid={'mu': [0.1, 0.2]} or grid=[{'mu': 0.1}, {'mu': 0.2}]"
     if isinstance(grid, Mapping):
         for name, values in grid.items():

@@ -84,9 +84,10 @@ def test_code_that_only_reads_gives_the_same_answer_and_no_change(load, source):
 def test_code_that_writes_changes_only_its_copy(load, source):
     function, copier = load(source), Copier()
     first = copier(function)(1.5)
+    assert copier.snapshot.sees_change()
     originals = Snapshot(copier.originals)
     copier(function)(2.5)
-    assert copier.snapshot.sees_change() and not originals.sees_change()
+    assert not originals.sees_change()
     assert function(1.5) == first
     assert originals.sees_change()
 
