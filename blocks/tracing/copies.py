@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 import numpy as np
 from bdsim.block import Block
 from bdsim.blockdiagram import BlockDiagram
+from bdsim.blocks import Gain
 
 from .hidden_state import Reader, Snapshot, is_library, is_library_name, is_same
 
@@ -40,6 +41,8 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
 _LOCKS: dict[type, Any] = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _CACHED = type(functools.cache(print))
 _NOT_MEMBERS = ("__dict__", "__weakref__", "__del__", "__init_subclass__", "_abc_impl")
+_WIRING = {"built_with", *(name for name in vars(Gain(1)) if name.startswith("_"))}
+"""What every block holds for the diagram's sake, and would lead to all the other blocks."""
 _LARGEST_COPIED = 1_000_000
 """Elements beyond which an array is lent read-only, to save the time and memory of a copy."""
 
@@ -89,7 +92,7 @@ class Copier:
         for block in blocks:
             self._keep(block, block)
         for block in blocks:
-            vars(block).update(self._attributes(block))
+            self._fill(type(block), vars(block), vars(block))
             with contextlib.suppress(TypeError):  # a class that is lent
                 object.__setattr__(block, "__class__", self(type(block)))
 
@@ -153,11 +156,12 @@ class Copier:
             or package in ("asyncio", "concurrent", "matplotlib")
         ):
             raise TypeError
+        base: Any = threading.local if issubclass(kind, threading.local) else object
         try:
-            copy = (threading.local if issubclass(kind, threading.local) else object).__new__(twin)
+            copy = base.__new__(twin)
         except TypeError:  # part of it is written in C
             return self._rebuilt(thing, kind)
-        return self._object(thing, self._keep(thing, copy))
+        return self._object(thing, kind, self._keep(thing, copy), base)
 
     def _items(self, things: Any) -> list[Any]:
         items = list(things)  # in one go, as another thread may be adding to them
@@ -221,25 +225,33 @@ class Copier:
             type.__setattr__(copy, name, self.variable(value))
         return self._watched(original, abc.update_abstractmethods(copy), _class_variables)
 
-    def _attributes(self, thing: Any) -> dict[str, Any]:
-        is_data = is_library(type(thing)) and not issubclass(type(thing), Block | types.SimpleNamespace)
-        copied, given = self if is_data else self.variable, object.__getattribute__(thing, "__dict__").copy()
-        upstream = ["_parents"] if issubclass(type(thing), Block) else []  # would lead to the whole diagram
-        return {name: value if name in upstream else copied(value) for name, value in given.items()}
+    def _fill(self, kind: type, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """Copy the attributes of an object. A library's own code should not meet any stand-ins."""
+        is_block = issubclass(kind, Block)
+        copied, shared = (
+            self if is_library(kind) and not is_block else self.variable,
+            _WIRING if is_block else (),
+        )
+        new.update({name: value if name in shared else copied(value) for name, value in old.copy().items()})
+        self._watched(old, new, lambda names: [v for name, v in names.copy().items() if name not in shared])
 
-    def _object(self, thing: Any, copy: Any) -> Any:
+    def _object(self, thing: Any, kind: type, copy: Any, base: Any) -> Any:
         """Fill an empty object without running any code of its class."""
-        kind = type(thing)
-        for name, slot in (item for base in kind.__mro__ for item in list(vars(base).items())):
-            if type(slot) is types.MemberDescriptorType:
-                with contextlib.suppress(AttributeError):  # not assigned yet
-                    object.__setattr__(copy, name, self.variable(slot.__get__(thing)))
-        if kind.__dictoffset__ or issubclass(kind, threading.local):
-            base: Any = threading.local if issubclass(kind, threading.local) else object
-            old, new = (base.__getattribute__(each, "__dict__") for each in (thing, copy))
-            new.update(self._attributes(thing) if base is object else self(old))
-            self._watched(old, new)
-        return self._watched(thing, copy)
+        slots = [
+            slot
+            for parent in kind.__mro__
+            if "__slots__" in vars(parent)
+            for slot in list(vars(parent).values())
+            if type(slot) is types.MemberDescriptorType
+        ]
+        for slot in slots:
+            with contextlib.suppress(AttributeError):  # not assigned yet
+                object.__setattr__(copy, slot.__name__, self.variable(slot.__get__(thing)))
+        with contextlib.suppress(AttributeError):
+            self._fill(
+                kind, base.__getattribute__(thing, "__dict__"), base.__getattribute__(copy, "__dict__")
+            )
+        return self._watched(thing, copy) if slots else copy
 
     def _rebuilt(self, thing: Any, kind: type) -> Any:
         """Copy an object of a standard C type, such as a set or a random generator, in the way that pickle would."""
