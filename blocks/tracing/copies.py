@@ -22,7 +22,6 @@ from typing import Any, NoReturn
 import numpy as np
 from bdsim.block import Block
 from bdsim.blockdiagram import BlockDiagram
-from bdsim.blocks import Gain
 
 from .hidden_state import Reader, Snapshot, is_library, is_library_name, is_same
 
@@ -41,7 +40,8 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
 _LOCKS: dict[type, Any] = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _CACHED = type(functools.cache(print))
 _NOT_MEMBERS = ("__dict__", "__weakref__", "__del__", "__init_subclass__", "_abc_impl")
-_WIRING = {"built_with", *(name for name in vars(Gain(1)) if name.startswith("_"))}
+_WIRING = {"built_with", "_parents", "_input_wires", "_output_wires", "_inport_slots", "_outport_slots"}
+_WIRING |= {"_output_values", "_parameters", "_x_view"}
 """What every block holds for the diagram's sake, and would lead to all the other blocks."""
 _LARGEST_COPIED = 1_000_000
 """Elements beyond which an array is lent read-only, to save the time and memory of a copy."""
