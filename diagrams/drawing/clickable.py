@@ -12,8 +12,8 @@ from bdsim.block import Block
 from matplotlib.path import Path
 
 from .formulas import formula_of
-from .geometry import Drawing
-from .lettering import CELL, formula
+from .layout.geometry import Drawing
+from .layout.lettering import CELL, formula
 from .painting import corners
 from .render import render
 

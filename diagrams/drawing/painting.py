@@ -17,8 +17,8 @@ from matplotlib.patches import Circle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from .geometry import SIZE_DROP, TAG_LEAD, Drawing, Mark, Point, Shape, Slot, Tag
-from .lettering import CELL, fonts_for, plain
+from .layout.geometry import SIZE_DROP, TAG_LEAD, Drawing, Mark, Point, Shape, Slot, Tag
+from .layout.lettering import CELL, fonts_for, plain
 
 INK, GREY, ACCENT, ACCENT_FILL, FRAME_FILL = "#000000", "#555555", "#c2410c", "#ffedd5", "#f6f7f9"
 _ARROW_LENGTH, _ARROW_HALF_WIDTH, _DOT_RADIUS, _STUB = 0.75, 0.27, 0.23, 1.6

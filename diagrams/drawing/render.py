@@ -20,8 +20,8 @@ from matplotlib.figure import Figure
 from ...blocks.core import arguments
 from ..seeking.diagram import Diagram, Subsystem, copy_diagram
 from ..wiring.ports import find_block
-from .geometry import Drawing
-from .lettering import fonts_for
+from .layout.geometry import Drawing
+from .layout.lettering import fonts_for
 from .painting import paint
 from .scene import draw
 

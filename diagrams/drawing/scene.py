@@ -14,12 +14,12 @@ from bdsim.block import Block, SubsystemBlock
 from ..seeking.diagram import Diagram
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
-from .chains import Hints
 from .formulas import formula_of
-from .geometry import Drawing, Link, Shape, Tag
 from .graph import port_name, signal_names
-from .layout import lay_out, lay_out_on_tracks
-from .shapes import Content, Output, frame_around, port_lettering, shape_of
+from .layout.chains import Hints
+from .layout.geometry import Drawing, Link, Shape, Tag
+from .layout.search import lay_out, lay_out_on_tracks
+from .layout.shapes import Content, Output, frame_around, port_lettering, shape_of
 from .sizes import Shapes, known_shapes
 
 _PORT_BLOCKS = ("inport", "outport")

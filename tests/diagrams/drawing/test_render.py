@@ -16,7 +16,7 @@ from matplotlib.patches import Circle, Polygon
 
 from bdseek import blocks, diagrams
 from bdseek.diagrams.drawing.formulas import formula_of
-from bdseek.diagrams.drawing.lettering import formula, mathtext_of
+from bdseek.diagrams.drawing.layout.lettering import formula, mathtext_of
 
 from .inspection import Picture, check
 from .specimens import Ports, scheme, servo, two_seekers

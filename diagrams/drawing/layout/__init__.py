@@ -1,0 +1,1 @@
+"""From what each block has to show to where it stands and how its wires run."""
