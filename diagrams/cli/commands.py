@@ -17,10 +17,12 @@ from ..drawing.render import render
 from ..engines.stepping.failure import SimulationError
 from ..export.c_export import export_c
 from ..export.fmu_export import export_fmu
+from ..pictures import checked_width
 from ..probing.frequencies import plan_frequencies
 from ..results.result import Result
 from ..runs.report.page import check_report_path, report
 from ..runs.simulation import simulate
+from ..wiring.files import printable
 from . import paper
 from .sources import EXAMPLES, find
 
@@ -34,12 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     matplotlib.use("Agg")
 
     def say(text: object) -> None:
-        print(f"bdseek {options.command}: {text}", file=sys.stderr)
+        print(printable(f"bdseek {options.command}: {text}"), file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            print(options.run(options))
+            print(printable(options.run(options)))
     except (ValueError, TypeError, OSError, ImportError, SimulationError) as error:
         say(error)
         return 1
@@ -95,6 +97,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="write the signals as .csv or .npz, or a plot as .png, .svg or .pdf",
     )
+    sub.add_argument("--width", type=float, metavar="INCHES", help="the width of a plot on the page")
     sub.add_argument(
         "--report",
         nargs="?",
@@ -105,10 +108,26 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = on_diagram("render", _render, "draw a diagram")
     sub.add_argument(
-        "-o", "--out", metavar="FILE", help="an .svg, .png or .pdf file (the diagram's name and .svg)"
+        "-o",
+        "--out",
+        metavar="FILE",
+        help="an .svg, .png or .pdf file, or .tex for TikZ (the diagram's name and .svg)",
     )
     sub.add_argument("--expand", action="store_true", help="open the subsystems")
     sub.add_argument("--highlight", action="append", default=[], metavar="BLOCK", help="colour a block")
+    sub.add_argument("--title", help="a line of text above the drawing")
+    sub.add_argument("--width", type=float, metavar="INCHES", help="lay the drawing out for this width")
+    sub.add_argument("--no-names", action="store_true", help="leave out the names of blocks and ports")
+    sub.add_argument("--no-sizes", action="store_true", help="leave out the sizes of signals, and periods")
+    sub.add_argument("--hide", action="append", default=[], metavar="BLOCK", help="leave out a block")
+    sub.add_argument(
+        "--fold",
+        action="append",
+        default=[],
+        nargs="+",
+        metavar=("TITLE", "BLOCK"),
+        help="draw several blocks as one",
+    )
 
     sub = command("frequencies", _frequencies, "plan probing frequencies, in rad/s")
     sub.add_argument("n", type=int, metavar="N", help="the number of parameters")
@@ -146,7 +165,18 @@ class _Version(argparse.Action):
 def _render(options: Any) -> str:
     name, diagram = find(options.diagram, options.using)
     path = options.out or f"{name}.svg"
-    render(diagram, path, expand=options.expand, highlight=options.highlight)
+    render(
+        diagram,
+        path,
+        expand=options.expand,
+        highlight=options.highlight,
+        title=options.title,
+        width=options.width,
+        names=not options.no_names,
+        sizes=not options.no_sizes,
+        hide=options.hide,
+        fold={title: blocks for title, *blocks in options.fold},
+    )
     return f"wrote {path}"
 
 
@@ -177,6 +207,7 @@ def _run(options: Any) -> str:
     page = None if options.report is None else options.report or f"{name}.html"
     paths = [Path(path) for path in (*options.out, page) if path]
     _check_outputs(options.out, page, paths)
+    checked_width(options.width)
     failure = None
     try:
         result = simulate(diagram, options.duration, dt=options.dt, stop=options.stop)
@@ -186,12 +217,12 @@ def _run(options: Any) -> str:
         result, failure = error.result, error
     for path in options.out:
         writers = {".csv": result.to_csv, ".npz": result.save}
-        writers.get(Path(path).suffix.lower(), lambda path: result.plot(path=path))(path)
+        writers.get(Path(path).suffix.lower(), lambda path: result.plot(path=path, width=options.width))(path)
     if page:
         report(diagram, result, page, title=diagram.name or name)
     written = [f"wrote {path}" for path in paths]
     if failure:  # the run so far shows what went wrong
-        print(*written, sep="\n")
+        print(printable("\n".join(written)))
         raise failure
     return "\n".join([result._outline(), *_ending(result), *written])
 

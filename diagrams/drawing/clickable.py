@@ -14,8 +14,8 @@ from matplotlib.path import Path
 from .formulas import formula_of
 from .layout.geometry import Drawing
 from .layout.lettering import CELL, formula
-from .painting import corners
 from .render import render
+from .sheet import corners
 
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C", Path.CLOSEPOLY: "Z"}
 _FORMULA_SIZE = 18.0

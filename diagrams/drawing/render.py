@@ -8,31 +8,36 @@ import math
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import bdsim
 import matplotlib.style
-from bdsim.block import Block, SubsystemBlock
 from matplotlib.figure import Figure
 
 from ...blocks.core import arguments
+from ..pictures import WHOLE_FONTS, checked_width
 from ..seeking.diagram import Diagram, Subsystem, copy_diagram
-from ..wiring.ports import find_block
+from ..wiring.files import replacing
+from .abridging import Selection, abridged
 from .layout.geometry import Drawing
 from .layout.lettering import fonts_for
 from .painting import paint
-from .scene import draw
+from .scene import Detail, draw
+from .selecting import Blocks
+from .sheet import Sheet, cells_in, sheet_of
+from .tikz import tikz_of
 
 MOST_BLOCKS, MOST_WIRES = 150, 300
+_PAGE_HEIGHT = 10  # inches
 
 # By format, the metadata that would differ from run to run.
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "png": {}, "pdf": {"CreationDate": None}}
 # Hinting would make text in a PNG wider than it was measured.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bdseek", "text.hinting": "no_hinting"}
 _STYLE_LOCK = threading.RLock()
-_PNG_DPI, _MOST_PIXELS, _LONGEST_SIDE = 160, 40e6, 30_000
+_PNG_DPI, _PRINT_DPI, _MOST_PIXELS, _LONGEST_SIDE = 160, 600, 40e6, 30_000
 
 
 def render(
@@ -42,43 +47,75 @@ def render(
     expand: bool | str | Iterable[str] = False,
     highlight: str | Iterable[str] = (),
     title: str | None = None,
+    width: float | None = None,
+    names: bool = True,
+    sizes: bool = True,
+    hide: str | Iterable[str] = (),
+    fold: Mapping[str, Iterable[str]] | None = None,
 ) -> DiagramFigure:
     """Draw any bdsim diagram, finished or not, and return the figure. It calls none of your code.
 
-    path       a file ending in .svg, .png or .pdf. A notebook shows the returned figure without one
+    path       a file ending in .svg, .png, .pdf, or .tex for TikZ. A notebook shows the figure without one
     expand     True to open every subsystem, or the names of those to open, such as "seeker" or "seeker/filter"
     highlight  names of blocks to colour. One inside a closed subsystem colours the subsystem
     title      a line of text above the drawing
+    width      inches on the page. The blocks take more rows until no text is under 6 pt. If they cannot, the
+               error says what width they need
+    names      False to leave out the names of ports, and of blocks that show a formula
+    sizes      False to leave out the sizes of signals and the periods of clocks
+    hide       names of blocks to leave out. The wire into the first input of each runs on in its place
+    fold       blocks to draw as one, by the text or formula to show: {"estimator": ["hessian", "riccati"]}
 
     It draws up to 150 blocks and 300 wires, counting those in opened subsystems.
     """
     file_format = None if path is None else _format_of(path)
     if title is not None and not isinstance(title, str):
         raise TypeError(f"title={arguments.show(title)} is not text; pass a string or None")
+    for argument, value in {"names": names, "sizes": sizes}.items():
+        if not isinstance(value, bool):
+            raise TypeError(f"{argument}={arguments.show(value)} must be True or False")
+    width = checked_width(width)
     top = copy_diagram(diagram)
-    lineages = _lineages(top)
-    opened = _opened(expand, lineages)
-    _check_size(top, opened)
-    coloured = {
-        "/".join(str(block.name) for block in _visible_part(lineage, opened))
-        for lineage in _named("highlight", highlight, lineages)
-    }
+    blocks = Blocks(top)
+    selection = blocks.select(expand, hide, fold, highlight)
+    _check_size(top, selection)
+    coloured = {blocks.drawn_as(block, selection) for block in blocks.named("highlight", highlight)}
     with _own_style():
+        drawing = draw(top, selection, Detail(names, sizes), None if width is None else cells_in(width))
         figure = DiagramFigure()
-        figure.drawing = draw(top, opened)
-        paint(figure, figure.drawing, coloured, title)
+        figure.sheet = sheet_of(drawing, coloured, {}, title, width)
+        paint(figure, figure.sheet)
+    if width is not None and (height := figure.sheet.inches[1]) > max(_PAGE_HEIGHT, width):
+        arguments.warn(
+            f"at width={width:g} the drawing is {height:.1f} inches tall, which is more than a page; widen it, or "
+            "show less with hide= or fold="
+        )
     if path is not None and file_format is not None:
-        Path(path).write_bytes(figure.to_bytes(file_format))
+        content = figure.to_bytes(file_format)
+        with replacing(path, binary=True) as file:
+            file.write(content)
     return figure
 
 
 class DiagramFigure(Figure):
     """A figure that a notebook can show. pyplot does not know it, so it is shown once and needs no closing."""
 
-    drawing: Drawing
+    sheet: Sheet
+
+    @property
+    def drawing(self) -> Drawing:
+        """The blocks and wires, as they are laid out."""
+        return self.sheet.drawing
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        """Save as any figure does, but with no Type 3 font in a PDF or EPS."""
+        with matplotlib.rc_context(WHOLE_FONTS):
+            super().savefig(*args, **options)
 
     def to_bytes(self, file_format: str) -> bytes:
-        """Return the file that `render` writes for "svg", "png" or "pdf"."""
+        """Return the file that `render` writes for "svg", "png", "pdf" or "tex"."""
+        if file_format == "tex":
+            return tikz_of(self.sheet).encode()
         missing = "".join(fonts_for(text.get_text())[1] for axes in self.axes for text in axes.texts)
         if missing and file_format != "svg":
             warnings.warn(
@@ -87,7 +124,8 @@ class DiagramFigure(Figure):
                 stacklevel=3,
             )
         width, height = self.get_size_inches()
-        dpi = min(_PNG_DPI, math.sqrt(_MOST_PIXELS / (width * height)), _LONGEST_SIDE / max(width, height))
+        finest = _PRINT_DPI if self.sheet.is_for_print else _PNG_DPI
+        dpi = min(finest, math.sqrt(_MOST_PIXELS / (width * height)), _LONGEST_SIDE / max(width, height))
         stream = io.BytesIO()
         with _own_style():
             self.savefig(stream, format=file_format, dpi=dpi, metadata=_UNDATED[file_format])
@@ -124,9 +162,9 @@ def _format_of(path: Any) -> str:
         raise TypeError(f"path={arguments.show(path)} is not a file name; pass one such as 'diagram.svg'")
     file = Path(path)
     file_format = file.suffix.lower().removeprefix(".")
-    if file_format not in _UNDATED:
+    if file_format not in (*_UNDATED, "tex"):
         raise ValueError(
-            f"path={str(file)!r} names no format that render writes; end it in .svg, .png or .pdf"
+            f"path={str(file)!r} names no format that render writes; end it in .svg, .png or .pdf, or in .tex for TikZ"
         )
     if not file.parent.is_dir():
         raise ValueError(
@@ -135,57 +173,12 @@ def _format_of(path: Any) -> str:
     return file_format
 
 
-def _lineages(level: bdsim.BlockDiagram, outer: tuple[Block, ...] = ()) -> dict[str, tuple[Block, ...]]:
-    """Return by full name each block at any depth, after the subsystems that hold it."""
-    found = {}
-    for block in level.blocklist:
-        lineage = (*outer, block)
-        found["/".join(str(member.name) for member in lineage)] = lineage
-        if isinstance(block, SubsystemBlock):
-            found = _lineages(block.subsystem, lineage) | found
-    return found
-
-
-def _named(argument: str, names: Any, lineages: dict[str, tuple[Block, ...]]) -> list[tuple[Block, ...]]:
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not all(isinstance(name, str) for name in listed):
-        raise TypeError(
-            f"{argument}={arguments.show(names)} is not a name; pass a block's name or a list of them"
-        )
-    blocks = {name: lineage[-1] for name, lineage in lineages.items()}
-    by_block = {lineage[-1]: lineage for lineage in lineages.values()}
-    try:
-        return [by_block[find_block(blocks, name)] for name in listed]
-    except ValueError as error:
-        raise type(error)(f"{argument}: {error}") from None
-
-
-def _opened(expand: Any, lineages: dict[str, tuple[Block, ...]]) -> set[Block]:
-    subsystems = {name: line for name, line in lineages.items() if isinstance(line[-1], SubsystemBlock)}
-    if isinstance(expand, bool):
-        return {lineage[-1] for lineage in subsystems.values() if expand}
-    chosen = _named("expand", expand, lineages)
-    for lineage in chosen:
-        if lineage not in subsystems.values():
-            raise ValueError(
-                f"expand: block {lineage[-1].name!r} is not a subsystem; choose from: {', '.join(subsystems) or 'none'}"
-            )
-    return {block for lineage in chosen for block in lineage}
-
-
-def _visible_part(lineage: tuple[Block, ...], opened: set[Block]) -> tuple[Block, ...]:
-    """Cut a lineage at what is drawn for it: the block, or a closed subsystem, or the frame of a port."""
-    if len(lineage) > 1 and lineage[-1].type in ("inport", "outport"):
-        lineage = lineage[:-1]
-    return next((lineage[: i + 1] for i, block in enumerate(lineage) if block not in opened), lineage)
-
-
-def _check_size(top: Diagram, opened: set[Any]) -> None:
-    levels = [top, *(block.subsystem for block in opened)]
-    blocks, wires = (
-        sum(len(level.blocklist) for level in levels),
-        sum(len(level.wirelist) for level in levels),
-    )
+def _check_size(top: Diagram, selection: Selection) -> None:
+    blocks, wires, levels = 0, 0, [top]
+    for level in levels:
+        shown = abridged(level, selection)
+        blocks, wires = blocks + len(shown.blocks), wires + len(shown.wires)
+        levels += [cast(Any, block).subsystem for block in shown.blocks if block in selection.opened]
     if blocks > MOST_BLOCKS or wires > MOST_WIRES:
         raise ValueError(
             f"diagram has {blocks} blocks and {wires} wires to draw, and render takes up to {MOST_BLOCKS} and "

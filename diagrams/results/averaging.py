@@ -40,6 +40,11 @@ def average(t: Array, values: Array, tones: Array, window: float | None = None) 
     return _smoothed(t, values, stages) if len(t) > 1 else values.copy()
 
 
+def smoothed(t: Array, values: Array, lengths: list[float]) -> Array:
+    """Return a signal after moving averages of these lengths, one after the other."""
+    return _smoothed(t, values, [lengths]) if len(t) > 1 else values.copy()
+
+
 def oscillates(values: Array) -> bool:
     """Say whether a signal keeps turning round in its second half, by more than a solver's error."""
     columns = values.reshape(len(values), -1)

@@ -14,48 +14,31 @@ from numpy.typing import ArrayLike
 
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
+from ..pictures import checked_width
 from ..wiring.ports import unknown
-from .figures import add_legend, check_picture_path, new_figure, save_picture
+from . import figures
+from .comparing import Smoothing, quartiles
+from .figures import add_legend, line_style
+from .panels import Panel, default_signals, panels_of, time_unit
 from .series import TimeSeries
+from .signal_roles import signal_of
 
-_TITLES = {
-    "J": "cost $J$",
-    "theta": r"parameters $\theta$",
-    "theta_rate": r"rates $\dot\theta$",
-    "gamma": r"$\Gamma$",
-    "gamma_inverse": r"Hessian estimate $\Gamma^{-1}$",
-    "theta_hat": r"estimate $\hat\theta$",
-    "hessian": "Hessian estimate",
-    "error": r"error $\|\theta-\theta^*\|$",
-}
-_SYMBOLS = {
-    "theta": r"\theta",
-    "theta_hat": r"\hat\theta",
-    "theta_rate": r"\dot\theta",
-    "hessian": "H",
-    "gamma": r"\Gamma",
-    "gamma_inverse": r"\Gamma^{-1}",
-}
-_DASHES = ("-", "--", ":", "-.")
 _POINTS = 600
-_MOST_PANELS = 8
-_MOST_CURVES = 10
-_MATRICES = ("gamma", "gamma_inverse", "hessian")
-_UNLIKE = 10.0  # parameters that differ in size by more than this factor get their own axes
-_TIME_UNITS = {"days": 86_400.0, "hours": 3_600.0}
+_MOST_KEYS, _MOST_MARKED = 10, 7  # in the legend of one run's entries, and of several runs' entries
+_SCREEN_WIDTH, _NARROW = 8.0, 5.0  # inches. A narrow plot has no room for legends at its side
 
-Runs = list[tuple[str, TimeSeries]]
+Runs = TimeSeries | Sequence[TimeSeries]
 
 
-class Panel(NamedTuple):
-    """A signal's axes. They show the entries for these `parameters`, or all if that is None."""
+class Curve(NamedTuple):
+    """What gets one line in each panel: a run, or repeats of it."""
 
-    signal: str
-    parameters: list[int] | None = None
+    label: str
+    runs: list[TimeSeries]
 
 
 def plot(
-    results: TimeSeries | Sequence[TimeSeries] | Mapping[str, TimeSeries],
+    results: Runs | Mapping[str, Runs],
     *,
     signals: Sequence[str] | None = None,
     labels: Sequence[str] | None = None,
@@ -63,126 +46,209 @@ def plot(
     rates: ArrayLike | None = None,
     title: str | None = None,
     path: str | os.PathLike[str] | None = None,
+    width: float | None = None,
+    axes: Axes | Sequence[Axes] | None = None,
+    window: float | None = None,
 ) -> Figure:
     """Plot one result, or several over each other, with a panel for each signal. Return the figure.
 
-    results  a dict also gives the labels of the runs
-    signals  by default the cost, the parameters and the Hessian estimate, or the blocks of any other diagram
+    results  a dict also gives the labels of the runs. A list in it, such as one scheme under several seeds, is
+             drawn as its median, in a band between its quartiles
+    signals  by default the cost, the parameters, the Hessian estimate and the conditions, or the blocks of any
+             other diagram
     optimum  θ*. It is marked, and adds a panel "error" with the distance to it on a log scale
     rates    decay rates, as from `predicted_rates`. The slowest is drawn in that panel
     path     also write the figure there
+    width    inches on the page, with text to suit
+    axes     matplotlib axes of your own to draw on, one for each panel
+    window   the seconds to average over, or 0 for none. By default all runs pass through one filter that takes
+             out the ripple of each
 
     Parameters of unlike size get their own axes, and a long run is shown in hours or days.
     """
-    runs = _named_runs(results, labels)
-    names = (
-        _default_signals(runs)
-        if signals is None
-        else [signals]
-        if isinstance(signals, str)
-        else list(signals)
-    )
-    known = dict.fromkeys(name for _, run in runs for name in run)
+    curves, width = _curves(results, labels), checked_width(width)
+    runs = [run for curve in curves for run in curve.runs]
+    window = None if window is None else arguments.number("window", window, nonnegative=True)
     if rates is not None and optimum is None:
         raise ValueError("rates are drawn against the distance to the optimum; pass optimum= too")
     if optimum is not None:
-        sizes = {run["theta"].shape[1] for _, run in runs}
-        optimum = arguments.vector("optimum", runs[0][1]._in_order("optimum", optimum), max(sizes))
-        names += [] if "error" in names else ["error"]
-    for name in names:
-        if not any(name in run for _, run in runs) and (name != "error" or optimum is None):
-            raise unknown("signal", name, known)
-    if not names:
-        raise ValueError("there is no signal to plot; name at least one in signals=")
-    check_picture_path(path)
+        sizes = {_theta(run).shape[1] for run in runs}
+        optimum = arguments.vector("optimum", runs[0]._in_order("optimum", optimum), max(sizes))
+    panels = _panels(
+        signals, runs, optimum is not None, None if axes is None else np.array(axes, dtype=object).size
+    )
+    figures.check_picture_path(path)
+    if axes is None:
+        height = 1 + 2 * len(panels) if width is None else 0.7 + min(2.0, 0.2 * width + 0.6) * len(panels)
+        figure = figures.new_figure(width or _SCREEN_WIDTH, height)
+        column = list(figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0])
+    else:
+        column = figures.checked_axes(axes, width, [panel.signal for panel in panels])
+        figure = figures.figure_of(column[0])
 
-    groups = _like_parameters(runs)
-    panels = [panel for name in names for panel in _panels(name, runs, groups)]
-    unit, seconds = time_unit(max((run.t[-1] for _, run in runs if len(run.t)), default=0.0))
-    figure = new_figure(8, 1 + 2 * len(panels))
-    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for (name, group), axes in zip(panels, column, strict=True):
-        axes.set_ylabel(_TITLES.get(name, name), parse_math=name in _TITLES)
-        if name == "error" and optimum is not None:
-            _draw_error(axes, runs, optimum, rates, seconds)
-        else:
-            _draw_signal(axes, Panel(name, group), runs, seconds)
-        if name == "theta" and optimum is not None:
-            for level in optimum[group or slice(None)]:
-                axes.axhline(level, color="0.3", linewidth=0.6, zorder=0)
-        if name in _MATRICES and group:
-            _span_decades(axes)
-        axes.grid(alpha=0.3)
-        axes.margins(x=0)
-    column[-1].set_xlabel(f"time ({unit})")
-    if len(runs) > 1:
-        keys = [Line2D([], [], color=f"C{i}") for i in range(len(runs))]
-        add_legend(
-            figure,
-            keys,
-            [label for label, _ in runs],
-            False,
-            loc="outside lower center",
-            ncols=min(len(runs), 4),
-        )
-    if title:
-        figure.suptitle(title, parse_math=False)
-    save_picture(figure, path)
+    unit, seconds = time_unit(max((run.t[-1] for run in runs if len(run.t)), default=0.0))
+    room = column[0].get_position().width * figure.get_figwidth()
+    plotter = _Plotter(
+        curves, Smoothing(runs, window), seconds, room, axes is not None or room < _NARROW * 0.78
+    )
+    for panel, each in zip(panels, column, strict=True):
+        plotter.draw(each, panel, optimum, rates)
+        if axes is None:
+            each.margins(x=0)
+        if each is column[-1] or not each.get_shared_x_axes().joined(each, column[-1]):
+            each.set_xlabel(f"time ({unit})")
+    plotter.name_curves(figure if axes is None else column[0])
+    if title and axes is None:
+        figure.suptitle(title, parse_math=False, wrap=width is not None and "$" not in title)
+    elif title:
+        column[0].set_title(title, parse_math=False)
+    if width is not None:
+        figure.align_ylabels()
+        figures.set_for_print(figure)
+    figures.save_picture(figure, path)
     return figure
 
 
-def _named_runs(results: Any, labels: Sequence[str] | None) -> Runs:
+def _curves(results: Any, labels: Sequence[str] | None) -> list[Curve]:
     if isinstance(results, Mapping):
         labels, results = list(results) if labels is None else labels, results.values()
-    runs = [results] if isinstance(results, TimeSeries) else list(results)
-    if not runs or not all(isinstance(run, TimeSeries) for run in runs):
-        raise TypeError(f"results={arguments.show(runs)} are not results; pass what simulate returns")
-    labels = [f"run {i + 1}" for i in range(len(runs))] if labels is None else labels
-    if len(labels) != len(runs):
-        raise ValueError(f"there are {len(labels)} labels for {len(runs)} results; give one for each")
-    return list(zip(map(str, labels), runs, strict=True))
+    given = [results] if isinstance(results, TimeSeries) else list(results)
+    groups = [list(each) if isinstance(each, list | tuple) else [each] for each in given]
+    if not groups or not all(group and all(isinstance(run, TimeSeries) for run in group) for group in groups):
+        raise TypeError(f"results={arguments.show(given)} are not results; pass what simulate returns")
+    labels = [f"run {i + 1}" for i in range(len(groups))] if labels is None else labels
+    if len(labels) != len(groups):
+        raise ValueError(f"there are {len(labels)} labels for {len(groups)} results; give one for each")
+    curves = [Curve(str(label), group) for label, group in zip(labels, groups, strict=True)]
+    for label, group in curves:
+        ends = [run.t[-1] if len(run.t) else -np.inf for run in group]
+        if short := sum(end < max(ends) for end in ends):
+            arguments.warn(
+                f"{short} of the {len(group)} runs of {label!r} end early; from there on, the median and the band "
+                "are those of the rest"
+            )
+    return curves
 
 
-def _default_signals(runs: Runs) -> list[str]:
-    usual = [
-        name
-        for name in ("J", "theta", "margins", "gamma_inverse", "hessian")
-        if any(name in run for _, run in runs)
-    ]
-    if "gamma_inverse" in usual:  # which is the Hessian, whatever a block is called
-        usual = [name for name in usual if name != "hessian"]
-    return usual or runs[0][1].keys()[:_MOST_PANELS]
+def _theta(run: TimeSeries) -> Array:
+    if (name := signal_of(run, "theta")) is None:
+        raise unknown("signal", "theta", run.keys())
+    return run[name]
 
 
-def time_unit(end: float) -> tuple[str, float]:
-    """Return the largest unit, and its seconds, of which two have passed at the time `end`."""
-    return next(((unit, seconds) for unit, seconds in _TIME_UNITS.items() if end >= 2 * seconds), ("s", 1.0))
+def _panels(signals: Any, runs: list[TimeSeries], has_optimum: bool, count: int | None) -> list[Panel]:
+    """Return the panels. `count` is the number of the user's own axes, who may want θ whole on one of them."""
+    names = (
+        default_signals(runs) if signals is None else [signals] if isinstance(signals, str) else list(signals)
+    )
+    for name in names:
+        if not any(name in run for run in runs) and not (name == "error" and has_optimum):
+            raise unknown("signal", name, dict.fromkeys(name for run in runs for name in run))
+    is_one_each = count == len(names)
+    if has_optimum and "error" not in names and not is_one_each:
+        names.append("error")
+    if not names:
+        raise ValueError("there is no signal to plot; name at least one in signals=")
+    panels = panels_of(names, runs, split=count != len(names))
+    return [Panel("error", "error") if has_optimum and each.signal == "error" else each for each in panels]
 
 
-def _like_parameters(runs: Runs) -> list[Any]:
-    """Return the parameters in groups of like size, or [None] if they are one group."""
-    thetas = [run["theta"] for _, run in runs if "theta" in run and len(run.t)]
-    if len({theta.shape[1:] for theta in thetas}) != 1 or thetas[0].ndim != 2:
-        return [None]
-    sizes = np.max([np.abs(theta).max(axis=0) for theta in thetas], axis=0)
-    groups: list[list[int]] = []
-    for parameter in np.argsort(-sizes).tolist():
-        if not groups or 0 < _UNLIKE * sizes[parameter] < sizes[groups[-1][0]]:
-            groups.append([])
-        groups[-1].append(parameter)
-    return sorted(map(sorted, groups)) if 1 < len(groups) <= _MOST_PANELS else [None]
+class _Plotter:
+    """Draws the panels. Dashes and colours tell runs apart, and markers their entries; a lone run has all three."""
 
+    def __init__(
+        self, curves: list[Curve], smoothing: Smoothing, seconds: float, room: float, is_narrow: bool
+    ) -> None:
+        self.curves, self.smoothing, self.seconds = curves, smoothing, seconds
+        self.room, self.is_narrow = room, is_narrow
 
-def _panels(name: str, runs: Runs, groups: list[Any]) -> list[Panel]:
-    """Split a signal like θ by the groups of parameters. Of a matrix in unlike units, keep the diagonal."""
-    if len(groups) > 1:
-        n = sum(map(len, groups))
-        shapes = {run[name].shape[1:] for _, run in runs if name in run}
-        if name.startswith("theta") and shapes == {(n,)}:
-            return [Panel(name, group) for group in groups]
-        if name in _MATRICES and shapes == {(n, n)}:
-            return [Panel(name, list(range(n)))]
-    return [Panel(name)]
+    def draw(self, axes: Axes, panel: Panel, optimum: Array | None, rates: ArrayLike | None) -> None:
+        axes.set_ylabel(panel.title or panel.signal, parse_math=panel.title is not None)
+        if panel.role == "error" and optimum is not None:
+            self._error(axes, optimum, rates)
+        else:
+            self._signal(axes, panel)
+        if panel.role == "theta" and optimum is not None:
+            for level in optimum[panel.parameters or slice(None)]:
+                axes.axhline(level, color="0.3", linewidth=0.6, zorder=0)
+        if panel.is_matrix and panel.parameters:
+            _span_decades(axes)
+        axes.grid(True, alpha=0.3)
+
+    def name_curves(self, owner: Figure | Axes) -> None:
+        """Add the legend of the runs."""
+        if len(self.curves) == 1 and len(self.curves[0].runs) == 1:
+            return
+        keys = [Line2D([], [], **line_style(number)) for number in range(len(self.curves))]
+        texts = [
+            label if len(runs) == 1 else f"{label} (median of {len(runs)})" for label, runs in self.curves
+        ]
+        if isinstance(owner, Figure):
+            columns = figures.columns_for(texts, owner.get_figwidth())
+            add_legend(owner, keys, texts, False, loc="outside lower center", ncols=columns)
+            return
+        if (entries := owner.get_legend()) is not None:  # which a second legend would replace
+            owner.add_artist(entries).set_clip_on(False)
+        add_legend(owner, keys, texts, False)
+
+    def _signal(self, axes: Axes, panel: Panel) -> None:
+        name, keys, is_alone = panel.signal, {}, len(self.curves) == 1
+        labels: Sequence[str] = ()
+        for number, curve in enumerate(self.curves):
+            runs = [run for run in curve.runs if name in run and len(run.t)]
+            if len(shapes := {run[name].shape[1:] for run in runs}) > 1:
+                raise ValueError(
+                    f"the runs of {curve.label!r} differ in the size of {name!r}; plot them apart"
+                )
+            series = [(run.t / self.seconds, run[name], self.smoothing.mean(run, name)) for run in runs]
+            for position, index in enumerate(panel.entries(shapes.pop()) if runs else ()):
+                labels = labels or runs[0]._entry_names(name)
+                place = index[0] if panel.parameters else position
+                style = line_style(place) if is_alone else line_style(number, position)
+                at: Any = (slice(None), *index)
+                _draw(
+                    axes, [(t, raw[at], None if mean is None else mean[at]) for t, raw, mean in series], style
+                )
+                keys[index] = Line2D(
+                    [], [], **(style if is_alone else line_style(0, position) | {"color": "0.2"})
+                )
+        texts = [", ".join(labels[i] for i in index) if labels else panel.entry_text(index) for index in keys]
+        is_math = bool(panel.symbol) and not labels
+        if len(keys) == 1 and (labels or panel.parameters):
+            text = texts[0] if is_math or panel.role == "theta" else f"{name}[{texts[0]}]"
+            axes.set_ylabel(text, parse_math=is_math)
+        elif 1 < len(keys) <= (_MOST_KEYS if is_alone else _MOST_MARKED):
+            place_of_legend: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            if self.is_narrow:
+                place_of_legend = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderpad": 0}
+                place_of_legend |= {"ncols": figures.columns_for(texts, self.room), "borderaxespad": 0.2}
+            add_legend(axes, list(keys.values()), texts, is_math, **place_of_legend)
+
+    def _error(self, axes: Axes, optimum: Array, rates: ArrayLike | None) -> None:
+        axes.set_yscale("log")
+        for number, curve in enumerate(self.curves):
+            series = [
+                (run.t / self.seconds, self._distance(run, optimum), None) for run in curve.runs if len(run.t)
+            ]
+            if series:
+                _draw(axes, series, line_style(number), _POINTS * 4)
+        if rates is None or not axes.lines:
+            return
+        # Through the middle of the first run, since the prediction holds only once the filters have settled.
+        t, error = map(np.asarray, axes.lines[0].get_data())
+        rate, middle, limits = arguments.vector("rates", rates).min(), len(t) // 2, axes.get_ylim()
+        decay = error[middle] * np.exp(np.clip(-rate * self.seconds * (t - t[middle]), -50, 50))
+        (line,) = axes.plot(
+            t, decay, color="k", linewidth=0.7, dashes=(12, 4), label=f"predicted, {rate:.3g} /s"
+        )
+        axes.legend(handles=[line], frameon=False)
+        if len(self.curves) == 1:
+            axes.set_ylim(limits)
+
+    def _distance(self, run: TimeSeries, optimum: Array) -> Array:
+        name = signal_of(run, "theta") or ""
+        mean = self.smoothing.mean(run, name, always=True)
+        return np.linalg.norm((run[name] if mean is None else mean) - optimum, axis=1)
 
 
 def _span_decades(axes: Axes) -> None:
@@ -193,56 +259,29 @@ def _span_decades(axes: Axes) -> None:
         axes.yaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
 
 
-def _draw_signal(axes: Axes, panel: Panel, runs: Runs, seconds: float) -> None:
-    """Colours tell runs apart and dashes tell entries apart. A single run uses the colours for its entries."""
-    name, keys = panel.signal, {}
-    labels: Sequence[str] = ()
-    for number, (_, run) in enumerate(runs):
-        if name not in run or not len(run.t):
-            continue
-        values, labels = run[name], labels or run._entry_names(name)
-        has_mean = _has_many_periods(run) if len(run.tones) else f"{name}_hat" in run
-        mean = run.averaged(name) if has_mean and run.shows_ripple else None
-        indices = [(i,) * (values.ndim - 1) for i in panel.parameters or ()] or _entries(
-            name, values.shape[1:]
-        )
-        for position, index in enumerate(indices):
-            style: dict[str, Any] = {"color": f"C{index[0] if panel.parameters else position}"}
-            if len(runs) > 1:
-                style = {"color": f"C{number}", "linestyle": _DASHES[position % len(_DASHES)]}
-            entry: Any = (slice(None), *index)
-            _draw_curve(axes, run.t / seconds, values[entry], None if mean is None else mean[entry], style)
-            keys[index] = Line2D([], [], **(style | {"color": "0.2"} if len(runs) > 1 else style))
-    texts = [", ".join(labels[i] for i in index) if labels else _entry_text(name, index) for index in keys]
-    is_math = name in _SYMBOLS and not labels
-    if len(keys) == 1 and (labels or panel.parameters):
-        axes.set_ylabel(texts[0] if is_math or name == "theta" else f"{name}[{texts[0]}]", parse_math=is_math)
-    elif 1 < len(keys) <= (_MOST_CURVES if len(runs) == 1 else len(_DASHES)):
-        add_legend(axes, list(keys.values()), texts, is_math, loc="center left", bbox_to_anchor=(1, 0.5))
-
-
-def _has_many_periods(run: TimeSeries) -> bool:
-    return bool(len(run.tones)) and run.t[-1] * run.tones[-1] > 2 * np.pi * 40
-
-
-def _entries(name: str, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """Return the indices to draw. Of a symmetric matrix that is one triangle, or the diagonal if it is large."""
-    indices = list(np.ndindex(shape))
-    if name in _MATRICES and len(shape) == 2:
-        return [(i, j) for i, j in indices if i == j or (i < j and shape[0] <= 4)]
-    return indices
-
-
-def _entry_text(name: str, index: tuple[int, ...]) -> str:
-    if name in _SYMBOLS:
-        return f"${_SYMBOLS[name]}_{{{','.join(str(i + 1) for i in index)}}}$"
-    return "".join(f"[{i}]" for i in index)
-
-
-def _draw_curve(axes: Axes, t: Array, values: Array, mean: Array | None, style: dict[str, Any]) -> None:
-    if mean is None:
-        axes.plot(t, values, linewidth=1.2, **style)
+def _draw(
+    axes: Axes,
+    series: Sequence[tuple[Array, Array, Array | None]],
+    style: dict[str, Any],
+    most: int | None = None,
+) -> None:
+    """Draw the (times, values, mean) of a run, in at most about `most` points, or the quartiles of several."""
+    (t, values, mean), *repeats = series
+    if repeats:
+        lines = [(t, values if mean is None else mean) for t, values, mean in series]
+        t, (low, line, high) = quartiles(lines, _POINTS)
+    elif mean is None:
+        every = max(1, len(t) // most) if most else 1
+        axes.plot(t[::every], values[::every], linewidth=1.2, **style)
         return
+    else:
+        t, low, line, high = _ripple_band(t, values, mean)
+    axes.fill_between(t, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    axes.plot(t, line, linewidth=1.4, **style)
+
+
+def _ripple_band(t: Array, values: Array, mean: Array) -> tuple[Array, Array, Array, Array]:
+    """Return some of the times, and there the lower edge of the ripple, the mean and the upper edge."""
     # Each stretch spans a whole period or more, or the band itself would ripple.
     wobbles = int(np.count_nonzero(np.diff(np.sign(values - mean)))) // 8
     starts = np.unique(np.linspace(0, len(t) - 1, max(20, min(_POINTS, wobbles)), endpoint=False).astype(int))
@@ -254,24 +293,9 @@ def _draw_curve(axes: Axes, t: Array, values: Array, mean: Array | None, style: 
         for signal in (values, values - mean)
         for extreme in (np.minimum, np.maximum)
     )
-    band = (np.clip(mean[shown] + swing, low, high) for swing in (below, above))
-    axes.fill_between(t[shown], *band, color=style["color"], alpha=0.2, linewidth=0)
-    axes.plot(t[shown], mean[shown], linewidth=1.4, **style)
-
-
-def _draw_error(axes: Axes, runs: Runs, optimum: Array, rates: ArrayLike | None, seconds: float) -> None:
-    for number, (_, run) in enumerate(runs):
-        error = np.linalg.norm(run.averaged("theta") - optimum, axis=1)
-        every = max(1, len(run.t) // (4 * _POINTS))
-        axes.semilogy(run.t[::every] / seconds, error[::every], color=f"C{number}", linewidth=1.4)
-        if rates is not None and number == 0:
-            # Through the middle of the run, since the prediction holds only once the filters have settled.
-            rate, middle = arguments.vector("rates", rates).min(), len(run.t) // 2
-            limits = axes.get_ylim()
-            decay = error[middle] * np.exp(np.clip(-rate * (run.t[::every] - run.t[middle]), -50, 50))
-            (line,) = axes.semilogy(
-                run.t[::every] / seconds, decay, "k--", linewidth=1, label=f"predicted, {rate:.3g} /s"
-            )
-            axes.legend(handles=[line], frameon=False)
-            if len(runs) == 1:
-                axes.set_ylim(limits)
+    return (
+        t[shown],
+        np.clip(mean[shown] + below, low, high),
+        mean[shown],
+        np.clip(mean[shown] + above, low, high),
+    )

@@ -9,13 +9,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...blocks.core import display
-from ..wiring.files import as_cell, as_text, replacing
+from ..wiring.files import as_cell, as_text, printable, replacing
 from ..wiring.ports import unknown
 from .frames import data_frame
-from .sweep_plots import plot_table
+from .sweep_plots import Layout, plot_table
 
 _MOST_SHOWN = 30
 
@@ -50,7 +51,8 @@ class SweepTable:
         lines = [self.columns, *self._first_rows()]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join(text + [f"... {len(self) - _MOST_SHOWN} more rows"] * (len(self) > _MOST_SHOWN))
+        text += [f"... {len(self) - _MOST_SHOWN} more rows"] * (len(self) > _MOST_SHOWN)
+        return printable("\n".join(text))
 
     def _repr_html_(self) -> str:
         more = f"<p>{len(self) - _MOST_SHOWN} more rows</p>" * (len(self) > _MOST_SHOWN)
@@ -81,10 +83,18 @@ class SweepTable:
         x: str | None = None,
         y: str | None = None,
         path: str | os.PathLike[str] | None = None,
+        by: str | None = None,
+        width: float | None = None,
+        axes: Axes | None = None,
     ) -> Figure:
         """Draw a measure, by default the first: a line over one setting `x`, or a heat map over `x` and `y`.
 
-        They default to the first two settings that vary. Runs that share a point show their median.
+        x, y   by default the first two settings that vary, other than one called "seed"
+        by     a setting, such as the scheme, each value of which gets a line of its own
+        width  inches on the page, with text to suit
+        axes   matplotlib axes of your own to draw on
+
+        Runs that share a point, as those of several seeds do, show their median and a band between their quartiles.
         """
         columns = {name: self[name] for name in self.columns}
-        return plot_table(columns, self.settings, self.measures, measure, x, y, path)
+        return plot_table(columns, self.settings, self.measures, measure, Layout(x, y, by, width, axes), path)

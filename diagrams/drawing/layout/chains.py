@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import networkx as nx
@@ -32,8 +32,11 @@ class Chain(NamedTuple):
     may_mirror: bool = False
 
 
-def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chain]:
-    """Return every block in one chain: for each separate part its forward path, then its side chains."""
+def chains_of(shapes: list[Shape], links: list[Link], hints: Hints, width: int | None = None) -> list[Chain]:
+    """Return every block in one chain: for each separate part its forward path, then its side chains.
+
+    A chain that is wider than `width` is cut, as a line of text would be.
+    """
     flow = nx.DiGraph()
     flow.add_nodes_from(range(len(shapes)))
     for link in sorted(links, key=lambda link: -link.arrival):
@@ -49,18 +52,41 @@ def chains_of(shapes: list[Shape], links: list[Link], hints: Hints) -> list[Chai
         rest.add_nodes_from(sorted(part))
         rest.add_edges_from(edge for edge in flow.edges(sorted(part), data=True) if edge[0] != edge[1])
         forward = _forward_path(rest, hints)
-        chains += _folded(forward, shapes) if flow.has_edge(forward[-1], forward[0]) else [Chain(forward)]
+        is_free_loop = width is None and flow.has_edge(forward[-1], forward[0])
+        chains += _folded(forward, shapes) if is_free_loop else [Chain(forward)]
         rest.remove_nodes_from(forward)
         while blocks := _side_chain(flow, rest):
-            is_rigid = any(shapes[block].kind in ("frame", "terminal") for block in blocks)
-            chains.append(Chain(blocks, True, not is_rigid and not looped.isdisjoint(blocks)))
+            may_turn = width is not None or not looped.isdisjoint(blocks)
+            chains.append(Chain(blocks, True, may_turn and not _is_rigid(blocks, shapes)))
             rest.remove_nodes_from(blocks)
-    return chains + [Chain(loose[i : i + _LOOSE_PER_ROW]) for i in range(0, len(loose), _LOOSE_PER_ROW)]
+    chains += [Chain(loose[i : i + _LOOSE_PER_ROW]) for i in range(0, len(loose), _LOOSE_PER_ROW)]
+    return chains if width is None else [piece for chain in chains for piece in _cut(chain, shapes, width)]
+
+
+def row_width(shapes: Iterable[Shape]) -> int:
+    """Return the least width of blocks side by side, with a track for wires before and after each."""
+    return sum(shape.footprint.width + 2 for shape in shapes)
+
+
+def _is_rigid(blocks: list[int], shapes: list[Shape]) -> bool:
+    return any(shapes[block].kind in ("frame", "terminal") for block in blocks)
+
+
+def _cut(chain: Chain, shapes: list[Shape], width: int) -> list[Chain]:
+    rows: list[list[int]] = [[]]
+    for block in chain.blocks:
+        if rows[-1] and row_width(shapes[each] for each in (*rows[-1], block)) > width:
+            rows.append([])
+        rows[-1].append(block)
+    return [
+        chain._replace(blocks=rows[0]),
+        *(Chain(row, True, not _is_rigid(row, shapes)) for row in rows[1:]),
+    ]
 
 
 def _folded(loop: list[int], shapes: list[Shape]) -> list[Chain]:
     """Return a loop as one row, or as a way out and a way back if a page would shrink that row too much."""
-    width = sum(shapes[block].footprint.right - shapes[block].footprint.left for block in loop)
+    width = sum(shapes[block].footprint.width for block in loop)
     if width <= _WIDEST_LOOP or len(loop) < 4 or any(shapes[block].kind == "frame" for block in loop):
         return [Chain(loop)]
     half = (len(loop) + 1) // 2

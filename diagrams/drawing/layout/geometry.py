@@ -28,6 +28,10 @@ class Box(NamedTuple):
     right: int
     top: int
 
+    @property
+    def width(self) -> int:
+        return self.right - self.left
+
     def grown(self, margin: int) -> Box:
         return Box(self.left - margin, self.bottom - margin, self.right + margin, self.top + margin)
 
@@ -192,6 +196,10 @@ class Drawing(NamedTuple):
             xs, ys = zip(*wire.points, strict=True)
             boxes.append(Box(min(xs), min(ys), max(xs), max(ys)))
         return hull(boxes or [Box(0, 0, 0, 0)])
+
+    @property
+    def width(self) -> int:
+        return self.bounds.width
 
     def spare_outlets(self, index: int) -> dict[int, Outlet]:
         """Return the outlets of a shape that no wire leaves."""

@@ -51,10 +51,10 @@ def plain(text: str, size: float) -> Lettering:
 
 
 @functools.lru_cache(maxsize=4096)
-def formula(text: str, size: float) -> Lettering:
-    """Return mathtext of one or more lines, or plain text if it has no maths or cannot be set."""
+def formula(text: str, size: float, least: float = 0.0) -> Lettering:
+    """Return mathtext of one or more lines, or plain text no smaller than `least` if it cannot be set."""
     if text.count("$") < 2 or _missing_from(_main_font(), text.replace("\n", "")):
-        return plain(text, 0.8 * size)
+        return plain(text, max(0.8 * size, least))
     font = FontProperties(family="STIXGeneral", math_fontfamily="cm")
     lines, top = [], 0.0
     try:
@@ -64,19 +64,19 @@ def formula(text: str, size: float) -> Lettering:
             lines.append(Affine2D().translate(-(low[0] + high[0]) / 2, top - high[1]).transform_path(path))
             top -= high[1] - low[1] + 0.4 * size / CELL
     except (ValueError, RecursionError):
-        return plain(text, 0.8 * size)
+        return plain(text, max(0.8 * size, least))
     outline = Path.make_compound_path(*lines)
     low, high = _corners(outline)
     centred = Affine2D().translate(*-(low + high) / 2).transform_path(outline)
     return Lettering(text, size, float(high[0] - low[0]), float(high[1] - low[1]), centred)
 
 
-def symbol(name: str, size: float) -> Lettering:
+def symbol(name: str, size: float, least: float = 0.0) -> Lettering:
     """Return the name of a signal or port: as a symbol if it spells one, as theta_rate does, else as typed."""
     maths = mathtext_of(name)
     if maths is not None and (set_as_maths := formula(f"${maths}$", size)).height < _TALLEST_SYMBOL:
         return set_as_maths
-    return plain(name, min(size, 8.0))
+    return plain(name, max(min(size, 8.0), least))
 
 
 def mathtext_of(name: str) -> str | None:

@@ -7,11 +7,12 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .chains import Chain
+from .chains import Chain, row_width
 from .geometry import Link, Shape
 
 # Costs, in cells of wire.
 _COLUMN, _ROW, _BEND, _CROSSING, _MIRRORED, _NEW_ROW, _NEW_COLUMN = 10, 8, 24, 70, 2, 3, 20
+TOO_WIDE = 300  # for each cell beyond the width that was asked for; more than any detour
 
 
 class Seat(NamedTuple):
@@ -33,7 +34,9 @@ class _Partial(NamedTuple):
     strokes: list[_Stroke]
 
 
-def plans(shapes: list[Shape], links: list[Link], chains: list[Chain], count: int) -> list[Plan]:
+def plans(
+    shapes: list[Shape], links: list[Link], chains: list[Chain], count: int, width: int | None = None
+) -> list[Plan]:
     """Return up to `count` plans, the most promising first, by a beam search that adds a chain at a time."""
     beam = [_Partial(0.0, {}, [])]
     for chain, _, may_mirror in chains:
@@ -48,15 +51,22 @@ def plans(shapes: list[Shape], links: list[Link], chains: list[Chain], count: in
             _with_crossings(partial, seats, cost, wires, shapes)
             for partial in beam
             for cost, seats in heapq.nsmallest(
-                10, _seatings(partial.plan, chain, ties, shapes, may_mirror), key=lambda option: option[0]
+                10,
+                _within(
+                    width, partial.plan, _seatings(partial.plan, chain, ties, shapes, may_mirror), shapes
+                ),
+                key=lambda option: option[0],
             )
         ]
         beam = heapq.nsmallest(count, options, key=lambda partial: partial.cost)
     return [_with_terminals_outermost(partial.plan, shapes) for partial in beam]
 
 
-def variations(plan: Plan, chain: Chain, shapes: list[Shape]) -> Iterator[Plan]:
-    """Yield the plans that differ by one move of a chain: along its row, to another row, or turned round."""
+def variations(plan: Plan, chain: Chain, shapes: list[Shape], new_rows: bool) -> Iterator[Plan]:
+    """Yield the plans that differ by one move of a chain: along its row, to another row, or turned round.
+
+    With `new_rows`, it may also get a row of its own between two others.
+    """
     others = {block: seat for block, seat in plan.items() if block not in chain.blocks}
     taken, rows = {seat[:2] for seat in others.values()}, [seat.row for seat in others.values()]
     seats = [plan[block] for block in chain.blocks]
@@ -69,6 +79,33 @@ def variations(plan: Plan, chain: Chain, shapes: list[Shape]) -> Iterator[Plan]:
     for move in moves:
         if move != seats and taken.isdisjoint(seat[:2] for seat in move):
             yield _with_terminals_outermost(others | dict(zip(chain.blocks, move, strict=True)), shapes)
+    for gap in sorted(set(rows))[1:] if new_rows else ():
+        parted = {block: seat._replace(row=seat.row + (seat.row >= gap)) for block, seat in others.items()}
+        between = {block: plan[block]._replace(row=gap) for block in chain.blocks}
+        yield _with_terminals_outermost(parted | between, shapes)
+
+
+def _within(
+    width: int | None, plan: Plan, seatings: Iterator[tuple[float, Plan]], shapes: list[Shape]
+) -> Iterator[tuple[float, Plan]]:
+    """Leave out the seatings that would make a row too wide, and charge more for columns."""
+    rows = rows_of(plan)
+    used = {row: row_width(shapes[block] for block in blocks) for row, blocks in rows.items()}
+    columns = {seat.column for seat in plan.values()}
+    for cost, seats in seatings:
+        row = next(iter(seats.values())).row
+        if width is None:
+            yield cost, seats
+        elif row not in used or used[row] + row_width(shapes[block] for block in seats) <= width:
+            yield cost + _CROSSING * len({seat.column for seat in seats.values()} - columns), seats
+
+
+def rows_of(plan: Plan) -> dict[int, list[int]]:
+    """Return the blocks of each row, from left to right."""
+    rows: dict[int, list[int]] = {}
+    for block in sorted(plan, key=plan.__getitem__):
+        rows.setdefault(plan[block].row, []).append(block)
+    return rows
 
 
 def _seatings(

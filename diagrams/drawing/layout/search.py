@@ -7,9 +7,9 @@ import collections
 import itertools
 import math
 
-from .chains import Chain, Hints, chains_of
-from .geometry import LEAD, Drawing, Link, Point, Shape, Wire, walk
-from .placement import Plan, Seat, plans, variations
+from .chains import Chain, Hints, chains_of, row_width
+from .geometry import LEAD, Drawing, Link, Point, Shape, Wire, hull, walk
+from .placement import TOO_WIDE, Plan, Seat, plans, rows_of, variations
 from .routing import Router
 
 # Effort is counted in nodes searched, not in seconds, so that the drawing is the same on every machine.
@@ -18,33 +18,51 @@ _EFFORT_ON_VARIATIONS = 5_000_000
 _EFFORT_ON_SPARES = 1_000_000
 _EFFORT_ON_POLISH = 8_000_000
 _MOST_PLANS = 24
+_OUTER_TRACKS = 1  # kept free beside a narrow drawing, for a wire that has to pass another
+_SPARE_WIDTHS = (0, 3, 10)  # cells of a row to leave free; each cuts the chains in other places
 
 
-def lay_out(shapes: list[Shape], links: list[Link], hints: Hints, spares: dict[int, Shape]) -> Drawing | None:
+def lay_out(
+    shapes: list[Shape], links: list[Link], hints: Hints, spares: dict[int, Shape], width: int | None = None
+) -> Drawing | None:
     """Return the best drawing found, or None if the wires are so dense that they wall each other in.
 
-    `spares` are other shapes that some blocks may take, if that makes for better wiring.
+    `spares` are other shapes that some blocks may take, if that makes for better wiring. With a `width`, the
+    drawing takes as many rows as it needs to come close to that many cells.
     """
-    chains = chains_of(shapes, links, hints)
-    candidates = plans(shapes, links, chains, count=max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2)))
+    cuts: list[int | None] = [None]
+    if width is not None:
+        width = max(width, *(row_width([shape]) for shape in shapes))
+        cuts = [width - spare for spare in _SPARE_WIDTHS]
+    cuttings = [chains_of(shapes, links, hints, cut) for cut in cuts]
+    cuttings = [chains for i, chains in enumerate(cuttings) if chains not in cuttings[:i]]
+    count = max(1, min(_MOST_PLANS, 6000 // len(shapes) ** 2) // len(cuttings))
+    ranked = [[(plan, chains) for plan in plans(shapes, links, chains, count, width)] for chains in cuttings]
+    candidates = [each for peers in itertools.zip_longest(*ranked) for each in peers if each]
     for room in (1, 2):
-        contest = _Contest(shapes, links, room)
-        for plan in candidates:
-            if contest.effort < _EFFORT_ON_PLANS:
-                contest.enter(plan)
+        contest, winners = _Contest(shapes, links, room, width), cuttings[0]
+        for plan, chains in candidates:
+            if contest.effort < _EFFORT_ON_PLANS and contest.enter(plan):
+                winners = chains
         if contest.best is not None:
-            contest.vary([chain for chain in chains if chain.is_side])
+            contest.vary([chain for chain in winners if chain.is_side])
             contest.substitute(spares)
-            return _polished(contest.best)
+            if width is None:
+                return _polished(contest.best)
+            # A better route may lead round the outside.
+            rough = _squeezed(contest.best, is_tight=True)
+            polished = _polished(contest.best, is_tight=True)
+            return polished if polished.width <= max(width, rough.width) else rough
     return None
 
 
 class _Contest:
     """Wires up one plan after another, and keeps the best. `room` scales the gaps between blocks."""
 
-    def __init__(self, shapes: list[Shape], links: list[Link], room: int) -> None:
-        self.shapes, self.links, self.room = shapes, links, room
+    def __init__(self, shapes: list[Shape], links: list[Link], room: int, width: int | None) -> None:
+        self.shapes, self.links, self.room, self.width = shapes, links, room, width
         self.best: Router | None = None
+        self.cost = math.inf
         self.plan: Plan = {}
         self.effort = 0
         self._tried: list[Plan] = []
@@ -54,13 +72,22 @@ class _Contest:
         if plan in self._tried:
             return False
         self._tried.append(plan)
-        placed = _place(self.shapes, self.links, plan, *_gaps(self.links, plan, self.room))
+        column_gaps, row_gaps = _gaps(self.links, plan, self.room)
+        if self.width is not None:  # wires that find no way between the columns need one between the rows
+            row_gaps = {row: 2 * gap + 1 for row, gap in row_gaps.items()}
+        placed = _place(self.shapes, self.links, plan, column_gaps, row_gaps)
+        if self.width is not None:
+            placed = _packed(placed, plan, self.width)
         order = sorted(self.links, key=lambda link: _span(plan[link.source], plan[link.target]))
         router = Router(placed, order, margin=self.room * (3 + len(order) // 10))
-        has_won = router.route(order) if self.best is None else router.route(order, self.best.cost)
+        is_wired = router.route(order) if self.best is None else router.route(order, self.cost)
         self.effort += router.size * (len(router.wires) + 1)
-        if has_won:
-            self.best, self.plan = router, plan
+        if not is_wired:
+            return False
+        excess = 0 if self.width is None else _squeezed(router, is_tight=True).width - self.width
+        cost = router.cost + TOO_WIDE * max(0, excess)
+        if has_won := cost < self.cost:
+            self.best, self.cost, self.plan = router, cost, plan
         return has_won
 
     def substitute(self, spares: dict[int, Shape]) -> None:
@@ -78,7 +105,7 @@ class _Contest:
         while self.plan != before:
             before = self.plan
             for chain in chains:
-                for plan in variations(self.plan, chain, self.shapes):
+                for plan in variations(self.plan, chain, self.shapes, self.width is not None):
                     if self.effort > end or self.enter(plan):
                         break
 
@@ -150,6 +177,33 @@ def _place(
     ]
 
 
+def _packed(placed: list[Shape], plan: Plan, width: int) -> list[Shape]:
+    """Push the columns together to a width. Each row closes its own gaps, so columns may no longer line up."""
+    whole = hull(shape.footprint for shape in placed)
+    width -= 2 + _OUTER_TRACKS
+    if whole.width <= width:
+        return placed
+    packed = list(placed)
+    rows = {row: [b for b in blocks if placed[b].kind != "terminal"] for row, blocks in rows_of(plan).items()}
+    width = max(width, *(row_width(placed[block] for block in blocks) - 2 for blocks in rows.values()))
+    for blocks in rows.values():
+        least = 0
+        for position, block in enumerate(blocks):
+            box = placed[block].footprint
+            wish = round((box.left - whole.left) * (width - box.width) / max(1, whole.width - box.width))
+            most = width + 2 - row_width(placed[later] for later in blocks[position:])
+            left = max(least, min(wish, most))
+            packed[block], least = placed[block].moved(left - box.left, 0), left + box.width + 2
+    # The ports of an opened subsystem stay in its walls.
+    reach = max(
+        (shape.footprint.right - shape.box.left for shape in placed if shape.kind == "terminal"), default=0
+    )
+    for block, shape in enumerate(placed):
+        if shape.kind == "terminal":
+            packed[block] = shape.moved((-reach - 3 if shape.outlets else width + 4) - shape.box.left, 0)
+    return packed
+
+
 def _lifts(shapes: list[Shape], links: list[Link], plan: Plan) -> dict[int, int]:
     """Return how far to raise each block above its row, for the wire from its neighbour to be straight."""
     lift: dict[int, int] = {}
@@ -184,7 +238,7 @@ def _lines(extents: list[tuple[int, int, int]], gaps: dict[int, int]) -> dict[in
     return positions
 
 
-def _polished(router: Router) -> Drawing:
+def _polished(router: Router, is_tight: bool = False) -> Drawing:
     """Give each signal, then each two that cross, another try now that all the others are known."""
     signals = list({link[:2]: link for link in router.links}.values())
     tries = math.ceil(_EFFORT_ON_POLISH / router.size)
@@ -193,18 +247,18 @@ def _polished(router: Router) -> Drawing:
     for pair in router.crossing_pairs()[: max(0, min(12, (tries - len(signals)) // 6))]:
         router.reroute(pair)
         router.reroute(pair[::-1])
-    return _squeezed(Drawing(router.shapes, [router.wires[link] for link in sorted(router.links)]))
+    return _squeezed(router, is_tight)
 
 
-def _squeezed(drawing: Drawing) -> Drawing:
+def _squeezed(router: Router, is_tight: bool) -> Drawing:
     """Drop the grid lines that wires only pass through. The order of the rest, and so every clearance, stays."""
+    drawing = Drawing(router.shapes, [router.wires[link] for link in sorted(router.links)])
     xs: set[int] = set()
     ys: set[int] = set()
     for shape in drawing.shapes:
         box = shape.footprint
-        xs.update(range(box.left - 1, box.right + 1))
+        xs.update(range(box.left - 1, box.right + (1 if is_tight else 2)))
         ys.update(range(box.bottom - 1, box.top + 1))
-        xs.add(box.right + 1)
     for wire in drawing.wires:
         for (x, y), (next_x, _) in itertools.pairwise(wire.points):
             if x == next_x:

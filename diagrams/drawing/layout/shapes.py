@@ -13,10 +13,29 @@ from typing import NamedTuple
 from .geometry import LEAD, SIZE_DROP, Box, Drawing, Mark, Outlet, Shape, Slot, Tag
 from .lettering import Lettering, formula, plain, symbol
 
-FORMULA_SIZE, SIGNAL_SIZE, NAME_SIZE, PORT_SIZE = 13.0, 12.0, 7.5, 7.0
 _MOST_FREE_INPUTS = 8
 _SIDE_PENALTY = 2.0
 _OFF_CENTRE_PENALTY = 1.2  # per cell; more than a cell of wire, so that only a saved bend or crossing pays it
+
+
+class TextSizes(NamedTuple):
+    """Font sizes in points, before a drawing is scaled.
+
+    signal  of a signal's symbol, and of a gain
+    small   of ports, sizes and periods; no text is smaller
+    pitch   the rows of the grid that a tag takes
+    """
+
+    formula: float
+    signal: float
+    name: float
+    small: float
+    pitch: int
+
+
+ON_SCREEN = TextSizes(13.0, 12.0, 7.5, 7.0, 1)
+IN_PRINT = TextSizes(13.0, 13.0, 10.0, 10.0, 2)
+"""For a drawing that will be shrunk to a column: the small print is nearly as large as the rest."""
 
 
 class Output(NamedTuple):
@@ -51,6 +70,7 @@ class Content(NamedTuple):
     ordered: bool = False
     period: str = ""
     tags: Sequence[tuple[str, Tag]] = ()
+    sizes: TextSizes = ON_SCREEN
 
 
 def shape_of(content: Content) -> Shape:
@@ -61,7 +81,7 @@ def shape_of(content: Content) -> Shape:
 def frame_around(inside: Drawing, content: Content, inlets: list[int], outlets: dict[int, int]) -> Shape:
     """Return an opened subsystem. `inlets` and `outlets` number the terminals of `inside` that form its ports."""
     inside = inside.moved(-(inside.bounds.left + inside.bounds.right) // 2, 0)
-    caption = plain(content.caption, NAME_SIZE + 1.5)
+    caption = plain(content.caption, max(9.0, content.sizes.name))
     left, bottom, right, top = inside.bounds.grown(1)
     for terminal in inside.shapes:
         if terminal.kind == "terminal":
@@ -74,19 +94,21 @@ def frame_around(inside: Drawing, content: Content, inlets: list[int], outlets: 
 
 
 def _box(content: Content) -> Shape:
-    body = formula(content.body, FORMULA_SIZE) if content.body else plain(content.caption, 10.0)
-    caption = plain(content.caption if content.body else "", NAME_SIZE)
-    inputs = [port_lettering(name) for name in content.inputs]
-    tagged = [port_lettering(name) for name, _ in content.tags]
-    outputs = {port: port_lettering(output.port) for port, output in content.outputs.items()}
-    period = plain(content.period, PORT_SIZE)
-    below = 1.0 if content.period else 0.0
+    sizes = content.sizes
+    body = formula(content.body, sizes.formula, sizes.small) if content.body else plain(content.caption, 10.0)
+    caption = plain(content.caption if content.body else "", sizes.name)
+    inputs = [port_lettering(name, sizes) for name in content.inputs]
+    tagged = [port_lettering(name, sizes) for name, _ in content.tags]
+    outputs = {port: port_lettering(output.port, sizes) for port, output in content.outputs.items()}
+    period = plain(content.period, sizes.small)
+    line = period.height + 0.3  # of small text
+    below = line if content.period else 0.0
     # Free inputs choose their slot. The top and the bottom take one each at least, and the front the rest.
     # A scope takes them all at the front, so that no wire goes round it.
     may_choose = 1 < len(inputs) <= _MOST_FREE_INPUTS and not content.ordered
     is_free = may_choose and bool(outputs)
     front = _stacked(max(1, len(inputs) - 2) if is_free else len(inputs))
-    rows = _around(front, len(tagged))
+    rows = _around(front, len(tagged), sizes.pitch)
     margins = [max((port.width for port in side), default=0) for side in (inputs + tagged, outputs.values())]
     width = max(
         2, math.ceil(max(body.width, period.width) / 2 + max(margins) + 0.6), math.ceil(caption.width / 2)
@@ -95,7 +117,7 @@ def _box(content: Content) -> Shape:
         width = max(width, math.ceil((caption.width + 1.4 + max(1, margins[0] / 2 + 0.2) + margins[1]) / 2))
     height = max(
         2,
-        math.ceil((body.height + below) / 2 + (1.1 if is_free else 0.4)),
+        math.ceil((body.height + below) / 2 + (line + 0.1 if is_free and margins[0] else 0.4)),
         len(outputs),
         len(front) + is_free,
         *(abs(y) + 1 + is_free for y in rows),
@@ -115,7 +137,7 @@ def _box(content: Content) -> Shape:
         for x in range(-reach, reach + 1) if is_free else ():
             penalty = _SIDE_PENALTY + _OFF_CENTRE_PENALTY * abs(x)
             for side in (-1, 1) if x + width > caption.width + 0.4 else (-1,):
-                mark = Mark(text, x, side * (height - 0.6), "port")
+                mark = Mark(text, x, side * (height - line / 2 - 0.1), "port")
                 slots.append(Slot(x, side * height, 0, -side, mark, penalty))
         arrivals.append(tuple(slots))
     marks += [
@@ -128,7 +150,11 @@ def _box(content: Content) -> Shape:
 
 
 def _triangle(content: Content) -> Shape:
-    body, caption = formula(content.body or "$K$", FORMULA_SIZE - 1), plain(content.caption, NAME_SIZE)
+    sizes = content.sizes
+    body, caption = (
+        formula(content.body or "$K$", sizes.signal, sizes.small),
+        plain(content.caption, sizes.name),
+    )
     height = max(2, math.ceil(body.height))
     # Long enough for the far corners of the lettering to clear the slopes.
     width = max(2, math.ceil((body.width + 0.4) / (1 - (body.height / 2 + 0.15) / height) / 2))
@@ -155,9 +181,9 @@ def _circle(content: Content) -> Shape:
             edge = math.sqrt(radius**2 - y**2)
             mark = Mark(sign, 0.75 - edge, y * (1 - 0.4 / radius), "sign")
             arrivals.append((Slot(-radius, y, 1, 0, mark, inset=radius - edge),))
-    caption = plain(content.caption, NAME_SIZE)
+    caption = plain(content.caption, content.sizes.name)
     marks = [
-        Mark(formula(content.body or "", FORMULA_SIZE - 1), 0, 0, "formula"),
+        Mark(formula(content.body or "", content.sizes.signal), 0, 0, "formula"),
         Mark(caption, 0.6 + caption.width / 2, -radius - 0.6, "name"),
     ]
     return _finished(content, Box(-radius, -radius, radius, radius), marks, arrivals, {0: 0})
@@ -168,20 +194,22 @@ def _terminal(content: Content) -> Shape:
     return _finished(content, Box(0, 0, 0, 0), [], arrivals, dict.fromkeys(content.outputs, 0))
 
 
-def port_lettering(name: str) -> Lettering:
+def port_lettering(name: str, sizes: TextSizes) -> Lettering:
     """Return a name small enough for one row of the grid."""
-    lettering = symbol(name, PORT_SIZE + 1.5)
-    return lettering if lettering.outline and lettering.height < 1.05 else plain(name, PORT_SIZE)
+    lettering = symbol(name, sizes.small + 1.5)
+    fits = lettering.outline and lettering.height < 0.15 * sizes.small
+    return lettering if fits else plain(name, sizes.small)
 
 
 def _stacked(count: int) -> list[int]:
     return list(range(count - 1, -count, -2))
 
 
-def _around(taken: list[int], count: int) -> list[int]:
+def _around(taken: list[int], count: int, pitch: int) -> list[int]:
     """Return heights from the top down, as near to the middle as those `taken` allow."""
-    clear = max(taken, default=-1)
-    free = [y for y in range(clear + count, -clear - count - 1, -1) if abs(y) > clear]
+    clear = max(taken, default=-pitch)
+    reach = clear + count * pitch
+    free = [y for y in range(reach, -reach - 1, -pitch) if abs(y) > clear]
     return sorted(sorted(free, key=lambda y: (abs(y), y))[:count], reverse=True)
 
 
@@ -202,8 +230,11 @@ def _finished(
             keep_out.append(Box(box.left, y, math.ceil(reach - 0.5), y))
     outlets = {}
     start = 1.1 if content.kind == "circle" else 0.6  # clear of the sign
+    sizes = content.sizes
     names = {
-        port: symbol(output.signal, SIGNAL_SIZE) for port, output in content.outputs.items() if output.signal
+        port: symbol(output.signal, sizes.signal, sizes.small)
+        for port, output in content.outputs.items()
+        if output.signal
     }
     for port, output in content.outputs.items():
         y, length, name = heights[port], LEAD, names.get(port)
@@ -211,7 +242,7 @@ def _finished(
             marks.append(Mark(name, box.right + start + name.width / 2, y + 0.3 + name.height / 2, "signal"))
             length = max(LEAD, math.ceil(start + name.width + 0.4))
         if output.size:  # under the wire, past its name and that of the signal below
-            size = plain(output.size, PORT_SIZE)
+            size = plain(output.size, sizes.small)
             left = start + max((names[p].width + 0.3 for p in names if 0 <= y - heights[p] <= 3), default=0)
             marks.append(Mark(size, box.right + left + size.width / 2, y - SIZE_DROP, "size"))
             length = max(length, math.ceil(left + size.width + 0.2) + (not output.has_wire))

@@ -20,7 +20,7 @@ from ....blocks.core import arguments, display
 from ....blocks.core.base import Part
 from ...analysis.checks import check
 from ...drawing.clickable import clickable_svg, formula_svg
-from ...results.plots import time_unit
+from ...results.panels import time_unit
 from ...results.result import Result
 from ...saving import library
 from ...wiring import bdsim_adapter as adapter

@@ -50,6 +50,8 @@ def scheme(name, **options):
         plant, options = blocks.StaticMap(lambda theta: theta[0] ** 3), {"theta0": 1, "omega": 20} | options
     if name == "scheduled_newton":
         plant, options = blocks.QuadraticMap([[3]], [2]), {"theta0": 1, "omega": 20} | options
+    if name == "proportional_integral":  # it needs dynamics
+        plant = diagrams.series(blocks.LowPass(50.0, n=2), plant)
     if name == "adaptive_newton":
         options = {"dt": 0.01} | options
         plant = blocks.StaticMap(with_a_margin) if options.get("margins") else plant
