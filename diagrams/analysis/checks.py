@@ -13,8 +13,8 @@ from bdsim.block import Block
 
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing.hidden_state import Watch, runs_user_code
-from ..engines.traces.audit import impurities
+from ...blocks.tracing.hidden_state import declared_state, runs_user_code
+from ..engines.traces.audit import detach, impurities
 from ..wiring.model import Model
 from . import gain_checks, plant_checks, tone_checks
 from .closed_forms import Quadratic, averaged_rates, stated_quadratic
@@ -23,8 +23,9 @@ from .feedback.loops import Loop
 from .feedback.recognition import WHAT_A_LOOP_NEEDS, find_loops, may_seek
 from .findings import Finding, Findings
 from .forward_path import ForwardPath, find_washouts
-from .periodic.floquet import RunawayError
+from .periodic.orbit import RunawayError
 from .rates import Predictor, finite_loop
+from .variation import VaryingError, resets
 
 _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 
@@ -32,15 +33,16 @@ _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 def check(diagram: bdsim.BlockDiagram) -> Findings:
     """Return what is wrong with a seeking loop, as a list of `Finding`s, worst first. It is empty if nothing is.
 
-    It looks for colliding tones, filters too fast for the tones, a missing washout, too much lag in the plant, a
-    delay of too little bandwidth and a disturbance on a probe. With a model of the plant, it also looks for a goal of
-    the wrong sign, a gain too high for the probe and an unstable averaged loop. The list's `skipped` says what it
-    could not look at.
+    It looks for colliding tones, a detuned demodulator, filters too fast for the tones, a missing washout, too much
+    lag in the plant, a delay of too little bandwidth and a disturbance on a probe. With a model of the plant, it also
+    looks for a goal of the wrong sign, a gain too high for the probe and an unstable averaged loop. The list's
+    `skipped` says what it could not look at.
 
-    A loop that it cannot judge gives a finding of the kind "unjudged". A diagram that is linear, or has no feedback,
-    cannot seek: that gives a warning.
+    A loop that it cannot judge, such as one with resets or a gain that varies in time, gives a finding of the kind
+    "unjudged". A diagram that is linear, or has no feedback, cannot seek: that gives a warning.
     """
     model, findings, skipped = Model(diagram), list[Finding](), list[str]()
+    detach(model)
     loops = find_loops(model)
     if not loops and may_seek(model):
         message = "check does not recognise a seeking loop in this diagram, and has judged nothing"
@@ -53,9 +55,7 @@ def check(diagram: bdsim.BlockDiagram) -> Findings:
     for number, loop in enumerate(loops):
         # Predicting changes a loop's blocks, so it works on a copy.
         copy = functools.partial(finite_loop, diagram, number)
-        with np.errstate(all="ignore"), contextlib.ExitStack() as watches:
-            for block in (*loop.members, *loop.outside):  # a memory may show only at some points
-                watches.enter_context(Watch(block))
+        with np.errstate(all="ignore"):
             findings += _thorough(loop, copy, skipped)
     return Findings(sorted(findings, key=lambda finding: not finding.spoils), skipped)
 
@@ -75,7 +75,7 @@ def spoilers(model: Model) -> list[Finding]:
 
 
 def _is_opaque(block: Block) -> bool:
-    return runs_user_code(block) or hasattr(block, "_impurity")
+    return runs_user_code(block) or declared_state(block) is not None
 
 
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:
@@ -83,6 +83,7 @@ def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | N
     unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant))]
     if len(loop.probes):
         yield from tone_checks.collisions(loop)
+        yield from tone_checks.detuning(loop)
     if loop.obstacle:
         return
     if not loop.random_probe:
@@ -110,7 +111,7 @@ def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | N
 def _by_closed_forms(loop: Loop, cost: Quadratic) -> list[Finding]:
     if not loop.is_as_built or loop.obstacle:
         return []
-    rates = averaged_rates(loop, cost.hessian)
+    rates = None if resets(loop) else averaged_rates(loop, cost.hessian)
     return list(plant_checks.wrong_goal(loop, cost)) or (
         [] if rates is None else list(plant_checks.instability(loop, rates))
     )
@@ -148,6 +149,9 @@ def _thorough(loop: Loop, copy: Callable[[], Loop], skipped: list[str]) -> list[
             skipped.append(_not_judged("speed and stability", "the loop probes at random"))
             return findings + _by_steady_cost(loop)
         return _by_prediction(copy(), findings, skipped)
+    except VaryingError as error:
+        message = f"check cannot judge this loop's stability, because {error.reason}"
+        return [*findings, Finding("unjudged", message, error.remedy, False)]
     except ValueError as error:
         skipped.append(_not_judged("goal, gain and stability", str(error)))
         return findings

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...blocks.core.display import html_table, html_text
+from ..wiring.files import printable
 
 Kind = Literal[
     "collision",
+    "detuned",
     "fast_filter",
     "no_washout",
     "unstable",
@@ -39,7 +41,10 @@ class Finding:
     spoils: bool
 
     def __str__(self) -> str:
-        return f"{self.message}; {self.remedy}."
+        return printable(f"{self.message}; {self.remedy}.")
+
+    def __repr__(self) -> str:
+        return printable(f"Finding({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})")
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         printer.text(str(Findings([self])))
@@ -57,10 +62,10 @@ class Findings(list[Finding]):
 
     def __str__(self) -> str:
         lines = [f"{finding.kind} ({_weight(finding)}): {finding}" for finding in self]
-        return "\n".join([*(lines or ["No fault found."]), *self.skipped])
+        return printable("\n".join([*(lines or ["No fault found."]), *self.skipped]))
 
     def __repr__(self) -> str:
-        return "  # ".join([super().__repr__(), *self.skipped])
+        return printable("  # ".join([super().__repr__(), *self.skipped]))
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         printer.text(str(self))

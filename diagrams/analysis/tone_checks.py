@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+import networkx as nx
 import numpy as np
 from bdsim.block import Block
 
@@ -60,6 +61,27 @@ def collisions(loop: Loop) -> Iterator[Finding]:
         f"leave omega out, or choose it with {_planner(loop)}",
         spoils,
     )
+
+
+def detuning(loop: Loop) -> Iterator[Finding]:
+    """Find a demodulator whose own oscillator runs at none of the tones that the probes put into J."""
+    dithers = _dithers(loop)
+    if not dithers or any(isinstance(block, PhaseModulator) for block in loop.members):
+        return  # then the probe itself passes through the integrator
+    probes = np.unique(np.concatenate([tones_of(block) for block in dithers]))
+    heard = np.append(quadratic_tones(probes), np.outer(probes, np.arange(3, HIGHEST_HARMONIC + 1)))
+    for block in loop.sources:
+        for tone in tones_of(block):
+            nearest = heard[np.abs(heard - tone).argmin()]
+            if (gap := abs(tone - nearest)) > ROUNDING * tone:
+                yield Finding(
+                    "detuned",
+                    f"block {block.name!r} demodulates at {tone:.10g} rad/s, off the probes' tone at {nearest:.10g} "
+                    f"rad/s, so the estimate changes sign every {np.pi / gap:.3g} s and θ never settles",
+                    "drive the probe and the demodulator from one source, or give them the same frequency",
+                    True,
+                )
+                return
 
 
 def fast_riccati_filters(loop: Loop) -> Iterator[Finding]:
@@ -222,3 +244,18 @@ def _without_quadrature_partners(loop: Loop) -> list[int]:
 def _phase(source: object) -> Array:
     """Return a source's phase in radians. bdsim's WAVEFORM counts it in turns."""
     return np.asarray(getattr(source, "phase", 0.0)) * (1 if hasattr(source, "tones") else 2 * np.pi)
+
+
+def _dithers(loop: Loop) -> list[Block]:
+    """Return the blocks whose tones reach θ past its integrator. One far below the demodulator's is no probe."""
+    graph = nx.DiGraph(
+        (source, block)
+        for block, ports in loop.model.sources.items()
+        for source, _ in ports
+        if block not in loop.integrators
+    )
+    ends = {block for block, _ in loop.theta}
+    graph.add_nodes_from(ends)
+    slowest = loop.probes.min(initial=np.inf) / HIGHEST_HARMONIC
+    ahead = ends.union(*(nx.ancestors(graph, block) for block in ends))
+    return [block for block in loop.model.order if block in ahead and np.any(tones_of(block) >= slowest)]

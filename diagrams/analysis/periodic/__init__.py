@@ -1,1 +1,1 @@
-"""The periodic orbit of a probing loop, and its Floquet exponents."""
+"""The map of one period of a probing loop, and what follows from it: orbits, Floquet exponents and mean motion."""

@@ -1,8 +1,9 @@
-"""Makes a loop exactly periodic, so that it has Floquet multipliers."""
+"""Makes a model's tones exactly periodic. These functions change the model's own copies of the blocks."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,44 @@ from bdsim.block import Block
 
 from ....blocks.core.arguments import Array
 from ....blocks.dithered.amplitudes import DecayingAmplitude
-from ....blocks.signals.hold_and_reset import Switch
+from ....blocks.plants.measurement import Disturbance
+from ....blocks.signals.hold_and_reset import Hold, Reset
 from ....blocks.tracing.bdsim_rules import traceable
 from ....blocks.tracing.inspection import methods
 from ...probing.tones import ROUNDING, quadratic_tones
-from ..feedback.loops import Loop, tones_of
+from ..feedback.loops import Loop
 
 _MOST_CYCLES = 3000
 _MOST_CYCLES_IF_EXACT = 150
 _MOST_SHIFT = 0.005
 
 
-def make_periodic(loop: Loop) -> float:
-    """Change the loop's own copies of the blocks so that it repeats, and return the period.
-
-    Probes with no short common period are moved slightly. Time stands still for the plant and for what feeds it,
-    which turns a moving optimum, a disturbance or noise into a constant. Timed holds and resets stay off.
-    """
-    probes = np.unique(loop.probes)
-    base, multiples = nearest_multiples(probes, hessian=loop.estimates_hessian)
-    for block in loop.sources:
-        tones = tones_of(block)
-        moved = base * multiples[probes.searchsorted(tones)]
-        if np.array_equal(getattr(block, "omega", ()), tones):
-            vars(block).update(omega=moved, tones=moved)
+def make_periodic(tones: Mapping[Block, Array], *, hessian: bool) -> tuple[float, Array]:
+    """Return a common period of these blocks' tones, and the tones. If they have no short one, move them slightly."""
+    distinct = np.unique(np.concatenate(list(tones.values())))
+    base, multiples = nearest_multiples(distinct, hessian=hessian)
+    for block, own in tones.items():
+        factors = base * multiples[distinct.searchsorted(own)] / own
+        if np.abs(factors - 1).max() <= 1e-15:
+            continue
+        if isinstance(block, Disturbance):  # it adds its tones up, so they cannot be told apart afterwards
+            block.omega = block.omega * factors
         else:
-            _scale_time(block, float(np.mean(moved / tones)))
+            _scale_time(block, factors)
+    return 2 * math.pi / base, base * np.unique(multiples)
+
+
+def freeze_surroundings(loop: Loop) -> None:
+    """Stop time for the plant and for what feeds it, and keep timed holds and resets off.
+
+    That turns a moving optimum, a disturbance or noise into a constant.
+    """
     for block in loop.model.order:
-        if isinstance(block, Switch) and block.during is not None:
-            block.during = np.zeros((1, 2))
-        if block in loop.path or block in loop.outside or isinstance(block, DecayingAmplitude):
-            _scale_time(block, 0.0)
-    return 2 * math.pi / base
+        is_timed = isinstance(block, Hold | Reset) and block.during is not None
+        if is_timed:
+            vars(block)["during"] = np.zeros((1, 2))
+        if is_timed or block in loop.path or block in loop.outside or isinstance(block, DecayingAmplitude):
+            _scale_time(block, np.zeros(1))
 
 
 def nearest_multiples(probes: Array, *, hessian: bool) -> tuple[float, Array]:
@@ -67,8 +74,22 @@ def _distinct_pairs(probes: Array, hessian: bool) -> int:
     return int(np.sum(len(tones) - equal))
 
 
-def _scale_time(block: Block, factor: float) -> None:
-    def scaled(method: Any) -> Any:
+def _scale_time(block: Block, factors: Array) -> None:
+    """Let a block's time run faster. In an output with an entry for each factor, each entry has its own time."""
+
+    def scaled(method: Callable[..., Any], factor: float) -> Callable[..., Any]:
         return lambda t, u, x: method(factor * t if factor else 0.0, u, x)
 
-    vars(block).update({name: scaled(traceable(block, name)) for name in methods(block)})
+    output = traceable(block, "output")
+    common = {name: scaled(traceable(block, name), float(factors.mean())) for name in methods(block)}
+
+    def by_entry(t: Any, u: Any, x: Any) -> list[Any]:
+        runs = [output(factor * t, u, x) for factor in factors.tolist()]
+        return [
+            np.stack([run[port][i] for i, run in enumerate(runs)])
+            if np.shape(value) == factors.shape
+            else value
+            for port, value in enumerate(common["output"](t, u, x))
+        ]
+
+    vars(block).update(common | {"output": by_entry} if len(factors) > 1 else common)

@@ -1,126 +1,169 @@
-"""One period of a traced loop, in fixed steps, so that nearby runs can be subtracted without the solver's noise."""
+"""`PeriodMap`: takes the state of a traced diagram through one common period of its tones."""
 
 from __future__ import annotations
 
-import contextlib
-import functools
+import itertools
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import casadi
 import numpy as np
+from bdsim.block import Block
+from numpy.typing import NDArray
+from scipy.optimize import brentq
 
 from ....blocks.core.arguments import Array
-from ....blocks.tracing.functions import SYMBOLIC_LOCK, Buffered, Structure, Traced, code_size, work
-from ...engines.compiled import native
+from ...engines.events.switches import settled_states
 from ...engines.stepping.failure import FaultError
 from ...engines.stepping.slopes import jacobian
-from ...engines.stepping.systems import Evaluator
 from ...engines.traces.trace import Trace
-from ..feedback.loops import Loop
+from .fixed_steps import BATCH, FixedSteps, Reader
+from .instants import Instants
 
-STEPS_PER_CYCLE = 12
 _LEAST_TICKS = 30
+"""Of a clock that does not fit the period, so that fitting it moves it by less than 2%."""
+_LEAST_STEPS = 18
 _MOST_STEPS = 200_000
-_BATCH = 12
 _STABLE_STEP = 1.0
-"""Step × fastest pole. RK4 is stable up to 2.78, but the chain of sections in a delay amplifies errors long before."""
-
-# Rough costs, which only decide when to compile.
-_SECONDS_PER_STEP_AND_OPERATION = 8e-7  # four stages, and a hundred periods
-_SECONDS_TO_COMPILE = 1.5e-4
+"""Step × fastest pole. It is stable up to 3.3, but the chain of sections in a delay amplifies errors long before."""
 
 
-class Period(NamedTuple):
-    """The end of a period, and the mean and half the range of each state and of θ during it."""
+class Path(NamedTuple):
+    """The states z = [continuous, sampled] at the ends of the steps. A time stands twice where z may jump."""
 
-    end: Array
-    ripple: Array
-    theta_mean: Array
-    theta_ripple: Array
+    t: Array
+    states: Array
+    has_jumped: bool
+
+    @property
+    def end(self) -> Array:
+        """The last state. It is NaN if a block has failed."""
+        return self.states[-1]
+
+    def mean(self, rows: Array) -> Array:
+        """Return the mean over time of values that have a row for each state."""
+        return np.diff(self.t) @ (rows[1:] + rows[:-1]) / (2 * (self.t[-1] - self.t[0]))
 
 
 class PeriodMap:
-    """Takes the state z = [continuous, sampled] of a periodic loop from t = 0 to t = `period` with RK4."""
+    """Steps a trace from t = k × `period` to the next such time.
 
-    def __init__(self, loop: Loop, trace: Trace, period: float, start: Array, fineness: int = 1) -> None:
-        model = loop.model
-        self._flowing = len(trace.x)
-        self._clocks = [
-            clock for clock in model.diagram.clocklist if set(clock.blocklist) & set(loop.members)
-        ]
-        ends = np.cumsum([0, *(len(model.start[block]) for block in (*model.continuous, *model.sampled))])
-        self.parts = {b: slice(*ends[i : i + 2]) for i, b in enumerate((*model.continuous, *model.sampled))}
+    steps    in each period of the tones, or more if a fast pole needs them near `start`
+    periods  about how many will be run
+    plant    blocks whose poles must be found together
+    still    blocks whose states stand still
+    sources  blocks whose states end each period as they began it, as those of an oscillator must
+    """
 
-        # States outside the loop that only feed the plant stand still, and those that only watch it are idle.
-        moving = [block for block in model.continuous if block in loop.members or block in loop.sources]
-        rates = [trace.updates[b] if b in moving else np.zeros(b.nstates) for b in model.continuous]
-        values = [rates, np.zeros(len(trace.held)), [trace.ports[port] for port in loop.theta]]
-        self._evaluate = Evaluator(trace, values)
-        self._tick = Evaluator(trace, [trace.updates[block] for block in model.sampled])
+    def __init__(
+        self,
+        trace: Trace,
+        period: float,
+        start: Array,
+        *,
+        steps: int,
+        periods: int,
+        plant: Collection[Block] = (),
+        still: Collection[Block] = (),
+        sources: Collection[Block] = (),
+    ) -> None:
+        self.trace, model = trace, trace.model
+        stateful = [*model.continuous, *model.sampled]
+        ends = np.cumsum([0, *(len(model.start[block]) for block in stateful)])
+        self.parts = {block: slice(*ends[i : i + 2]) for i, block in enumerate(stateful)}
+        self.still, self._pinned = still, self.entries(sources)
+        clocks = [clock for clock in model.diagram.clocklist if not set(clock.blocklist) <= set(still)]
+        self._instants = Instants(trace, self.parts)
+        repeats = _repeats(period, [clock.T for clock in clocks])
+        self.period = period * repeats
+        rates = [np.zeros(b.nstates) if b in still else trace.updates[b] for b in model.continuous]
+        rates.append(np.zeros(len(trace.held)))
+        limited = settled_states(trace)
+        stable = self._steps_for_stability(Reader(trace, rates), start, plant)
+        self.stretches = self._plan(max(steps * repeats, _LEAST_STEPS, stable), clocks)
+        self.step_count = sum(len(times) - 1 for times, _ in self.stretches)
+        self._steps = FixedSteps(trace, rates, limited and [limited, trace.held], periods * self.step_count)
+        self.guards = self._instants.guards
 
-        longest_tick = max((clock.T for clock in self._clocks), default=0.0)
-        self.period = period * max(1, math.ceil(_LEAST_TICKS * longest_tick / period))
-        steps = STEPS_PER_CYCLE * round(self.period * loop.probes.max() / (2 * math.pi))
-        self._plan(fineness * max(steps, 2 * STEPS_PER_CYCLE, self._steps_for_stability(loop, start)))
-        self._batch = None
-        if not trace.calls:
-            traced = Traced(trace.tape, values)
-            function = traced.structure.function
-            running = len(self._steps) * _SECONDS_PER_STEP_AND_OPERATION * work(function)
-            is_long = running - _SECONDS_TO_COMPILE * code_size(function) > 0.5
-            with SYMBOLIC_LOCK:
-                self._batch = Buffered(_batch_of_steps(traced.structure, len(start), is_long))
-            self._batch.inputs[2][:] = traced.constants
+    def entries(self, blocks: Collection[Block]) -> NDArray[np.int_]:
+        """Return the places in z of the states of these blocks."""
+        return np.array([i for b in blocks if b in self.parts for i in np.r_[self.parts[b]]], dtype=int)
 
-    def __call__(self, start: Array) -> Period:
-        """Run one period. What goes wrong shows as NaN."""
-        size, state = len(start), start.copy()
-        states, thetas = [], []
+    def __call__(
+        self,
+        start: Array,
+        k: int = 0,
+        *,
+        drift: Array | float = 0.0,
+        jumps: bool = True,
+        part: slice = slice(None),
+    ) -> Path:
+        """Run period number k, or a `part` of its stretches, with `drift` taken off the rates."""
+        state, pieces, has_jumped = start, [], False
+        heeds_guards = jumps and self.guards.width > 0
         try:
             with np.errstate(all="ignore"):
-                for steps, due in self._stretches:
-                    rows = self._run(state, steps)
-                    state = rows[-1, :size].copy()
-                    states.append(rows[:, :size])
-                    thetas.append(rows[:, size:])
-                    for clock in due:
-                        ticked = np.concatenate(
-                            [state[: self._flowing], self._tick(*self._at(steps[-1].sum(), state))]
-                        )
-                        for block in clock.blocklist:
-                            state[self.parts[block]] = ticked[self.parts[block]]
+                for offsets, due in self.stretches[part]:
+                    times = k * self.period + offsets
+                    rows = self._steps(times, state, drift)
+                    if heeds_guards and len(cut := self._with_jumps(times, rows, drift)) > 1:
+                        (times, rows), has_jumped = cut.pop(), True
+                        pieces += cut
+                    pieces.append((times, rows))
+                    state = rows[-1]
+                    if due:
+                        ticked = state = self._instants.tick(due, times[-1], state)
+                        if heeds_guards:
+                            state = self._instants.react(times[-1], rows[-1], ticked)
+                            has_jumped |= state is not ticked
+                        pieces.append((times[-1:], state[None]))
         except FaultError:
-            nothing = np.full(len(self.theta_at(start)), np.nan)
-            return Period(start * np.nan, start * np.nan, nothing, nothing)
-        theta = np.concatenate(thetas)
-        with np.errstate(all="ignore"):
-            return Period(
-                state,
-                np.ptp(np.concatenate(states), axis=0) / 2,
-                self._steps[:, 1] @ theta / self.period,
-                np.ptp(theta, axis=0) / 2,
-            )
+            pieces.append((times[-1:], np.full((1, len(start)), np.nan)))
+        path = Path(
+            np.concatenate([t for t, _ in pieces]), np.concatenate([z for _, z in pieces]), has_jumped
+        )
+        if part == slice(None):
+            path.end[self._pinned] = start[self._pinned]
+        return path
 
-    @property
-    def step_count(self) -> int:
-        """The number of steps in a period."""
-        return len(self._steps)
+    def _with_jumps(self, times: Array, rows: Array, drift: Array | float) -> list[tuple[Array, Array]]:
+        """Take a stretch again from each instant at which a guard rises through zero, and return the pieces."""
+        pieces: list[tuple[Array, Array]] = []
+        while len(pieces) < 10 * BATCH:
+            is_above = self.guards(times, rows) > 0
+            if not len(crossed := np.flatnonzero((is_above[1:] > is_above[:-1]).any(axis=1))):
+                return [*pieces, (times, rows)]
+            i = crossed[0]
+            t, state = self._crossing(times[i : i + 2], rows[i], drift, is_above[i + 1] > is_above[i])
+            pieces.append((np.append(times[: i + 1], t), np.vstack([rows[: i + 1], state])))
+            times = np.append(t, times[i + 1 :])
+            rows = self._steps(times, self._instants.react(t, rows[i], state, since=pieces[-1][0][-2]), drift)
+        raise ValueError(
+            f"the jumps pile up at t = {times[0]:.4g} s, far faster than the probes, so there is no average to "
+            "follow; add hysteresis to the guard, or use simulate"
+        )
 
-    def theta_at(self, state: Array) -> Array:
-        """Return θ at t = 0."""
-        return self._evaluate(*self._at(0.0, state))[len(state) :]
+    def _crossing(self, span: Array, state: Array, drift: Array | float, rising: Any) -> tuple[float, Array]:
+        """Return the time and the state just after the first of the `rising` guards has passed zero."""
 
-    def _at(self, t: float, state: Array) -> tuple[float, Array, Array]:
-        return t, state[: self._flowing], state[self._flowing :]
+        def state_at(t: float) -> Array:
+            return self._steps(np.array([span[0], t]), state, drift)[1]
 
-    def _steps_for_stability(self, loop: Loop, start: Array) -> int:
-        """Judge by the poles of the plant and of each filter. The slopes between blocks may be jumps at the start."""
-        slopes = jacobian(lambda state: self._evaluate(*self._at(0.0, state))[: len(start)], start)
-        slopes, fastest = np.nan_to_num(slopes, posinf=0, neginf=0), 0.0
-        for blocks in (loop.path, *([block] for block in loop.controller)):
-            if states := [i for block in blocks if block.nstates for i in np.r_[self.parts[block]]]:
-                fastest = max(fastest, np.abs(np.linalg.eigvals(slopes[np.ix_(states, states)])).max())
+        def level(t: float) -> float:
+            return self.guards.at(t, state_at(t))[rising].max()
+
+        precision = 1e-7 * (span[1] - span[0])
+        t = brentq(level, *span, xtol=precision / 4) + precision if level(span[0]) <= 0 else span[0]
+        t = t if t < span[1] and level(t) > 0 else span[1]
+        return t, state_at(t)
+
+    def _steps_for_stability(self, rate: Reader, start: Array, plant: Collection[Block]) -> int:
+        """Judge by the poles of each block and of the plant. The slopes between others may be jumps at the start."""
+        if not len(start):
+            return 0
+        slopes = np.nan_to_num(jacobian(lambda state: rate.at(0.0, state), start), posinf=0, neginf=0)
+        groups = filter(len, map(self.entries, [plant, *([block] for block in self.parts)]))
+        fastest = max(np.abs(np.linalg.eigvals(slopes[np.ix_(group, group)])).max() for group in groups)
         if fastest * self.period > _STABLE_STEP * _MOST_STEPS:
             raise ValueError(
                 f"the loop has a mode at {fastest:.3g} rad/s, too fast to follow over a period of {self.period:.3g} s; "
@@ -128,69 +171,33 @@ class PeriodMap:
             )
         return math.ceil(fastest * self.period / _STABLE_STEP)
 
-    def _plan(self, count: int) -> None:
-        """Cut the period at the ticks of the clocks, which are moved slightly to fit it, and then into steps."""
-        ticks: dict[float, list[Any]] = {1.0: []}
-        for clock in self._clocks:
-            total = round(self.period / clock.T)
-            for tick in range(1, total + 1):
-                ticks.setdefault(tick / total, []).append(clock)
-        self._stretches, begin = [], 0.0
-        for end in sorted(ticks):
-            times = self.period * np.linspace(begin, end, math.ceil((end - begin) * count - 1e-9) + 1)
-            self._stretches.append((np.column_stack([times[:-1], np.diff(times)]), ticks[end]))
-            begin = end
-        self._steps = np.concatenate([steps for steps, _ in self._stretches])
+    def _plan(self, count: int, clocks: list[Any]) -> list[tuple[Array, list[Any]]]:
+        """Cut the period at the ticks of the clocks, which are moved slightly to fit it, and then into stretches.
 
-    def _run(self, state: Array, steps: Array) -> Array:
-        """Return a row for each (time, length): the state after that step, and θ before it."""
-        rows = []
-        if self._batch is None:
-            for t, length in steps:
-                state, theta = _rk4(
-                    lambda t, z: self._evaluate(*self._at(t, z)), t, length, state, len(state)
+        Each stretch has the times of its steps, and the clocks that tick at its end.
+        """
+        ticks: dict[float, list[Any]] = {0.0: [], 1.0: []}
+        for clock in clocks:
+            if (total := round(self.period / clock.T)) > _MOST_STEPS:
+                raise ValueError(
+                    f"a clock of period {clock.T:g} s ticks more than {_MOST_STEPS} times in one period of the "
+                    "probes; replace its blocks by continuous ones"
                 )
-                rows.append(np.concatenate([state, theta])[None])
-            return np.concatenate(rows)
-        batch = self._batch
-        padded = np.concatenate([steps, np.zeros((-len(steps) % _BATCH, 2))])
-        for some in padded.reshape(-1, 2 * _BATCH):
-            batch.inputs[0][:], batch.inputs[1][:] = state, some
-            batch.run()
-            rows.append(batch.outputs[0].reshape(_BATCH, -1).copy())
-            state = rows[-1][-1, : len(state)]
-        return np.concatenate(rows)[: len(steps)]
+            first = round(clock.offset / clock.T % 1, 9) % 1 or 1.0
+            for tick in range(total):
+                ticks.setdefault(round((first + tick) / total, 12), []).append(clock)
+        stretches: list[tuple[Array, list[Any]]] = []
+        for begin, end in itertools.pairwise(sorted(ticks)):
+            steps = max(1, math.ceil((end - begin) * count - 1e-6))
+            times = self.period * np.linspace(begin, end, steps + 1)
+            stretches += [(times[i : i + BATCH + 1], []) for i in range(0, steps, BATCH)]
+            stretches[-1][1].extend(ticks[end])
+        return stretches
 
 
-def _rk4(function: Any, t: Any, length: Any, state: Any, size: int) -> tuple[Any, Any]:
-    """Take one step with a function that gives the rates followed by θ."""
-    first = function(t, state)
-    k1 = first[:size]
-    k2 = function(t + length / 2, state + length / 2 * k1)[:size]
-    k3 = function(t + length / 2, state + length / 2 * k2)[:size]
-    k4 = function(t + length, state + length * k3)[:size]
-    return state + length / 6 * (k1 + 2 * (k2 + k3) + k4), first[size:]
-
-
-@functools.lru_cache(maxsize=16)
-def _batch_of_steps(structure: Structure, size: int, is_long: bool) -> Any:
-    traced = _compiled(structure.function) if is_long else structure.function
-    start, steps = casadi.MX.sym("z", size), casadi.MX.sym("steps", 2, _BATCH)
-    constants = casadi.MX.sym("p", structure.constants.numel())
-    state, rows = start, []
-    for i in range(_BATCH):
-        state, theta = _rk4(
-            lambda t, z: traced(casadi.vertcat(t, t, z), constants), steps[0, i], steps[1, i], state, size
-        )
-        rows += [state, theta]
-    return casadi.Function("steps", [start, steps, constants], [casadi.densify(casadi.vertcat(*rows))])
-
-
-def _compiled(function: Any) -> Any:
-    """Return the function as C, or as it is if that cannot be had."""
-    generator = casadi.CodeGenerator("run")
-    generator.add(function)
-    if library := native.load(generator.dump()):
-        with contextlib.suppress(RuntimeError):
-            return casadi.external(function.name(), library._name)
-    return function
+def _repeats(period: float, ticks: list[float]) -> int:
+    """Return the fewest periods that the clocks fit: exactly, or else nearly."""
+    most = max(1, math.ceil(_LEAST_TICKS * max(ticks, default=0.0) / period))
+    counts = np.outer(np.arange(1, min(most, _MOST_STEPS) + 1) * period, np.reciprocal(ticks))
+    fitting = np.flatnonzero(np.isclose(counts, np.round(counts), rtol=1e-9, atol=0).all(axis=1))
+    return int(fitting[0]) + 1 if len(fitting) else most
