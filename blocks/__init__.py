@@ -13,7 +13,12 @@ from .bounded.phase_guard import PhaseGuard
 from .bounded.safe_riccati import SafeRiccatiFilter
 from .bounded.sources import SinusoidalSource
 from .core.base import Dynamic, Static
+from .core.discrete import Discrete
+from .core.hybrid import Hybrid
 from .core.sampled import Sampled
+from .digital.digital_pid import DigitalPID
+from .digital.discrete_system import DiscreteSystem
+from .digital.holds import SampleHold, UnitDelay
 from .dithered.amplitudes import AdaptiveAmplitude, DecayingAmplitude
 from .dithered.dither import DerivativeEstimator, Descent, Dither, DitherHessianEstimator, GradientEstimator
 from .dithered.random_probe import RandomProbe
@@ -33,6 +38,8 @@ from .signals.filters import LowPass, Washout
 from .signals.hold_and_reset import Hold, Reset
 from .signals.leads import Differentiator, Lead
 from .signals.saturation import Saturation
+from .structure.solve import Solve
+from .tracing.numpy_rules import array_functions as _numpy_rules  # noqa: F401  (gives the symbols their rules)
 
 __all__ = [
     "FMU",
@@ -45,6 +52,9 @@ __all__ = [
     "DerivativeEstimator",
     "Descent",
     "Differentiator",
+    "DigitalPID",
+    "Discrete",
+    "DiscreteSystem",
     "Disturbance",
     "Dither",
     "DitherHessianEstimator",
@@ -53,6 +63,7 @@ __all__ = [
     "HarmonicObserver",
     "HessianEstimator",
     "Hold",
+    "Hybrid",
     "Integrator",
     "LaggedPhase",
     "Lead",
@@ -80,13 +91,16 @@ __all__ = [
     "Reset",
     "RiccatiFilter",
     "SafeRiccatiFilter",
+    "SampleHold",
     "Sampled",
     "Saturation",
     "ScheduledStep",
     "SinusoidalSource",
+    "Solve",
     "Static",
     "StaticMap",
     "SteeredProbe",
     "TimeVaryingMap",
+    "UnitDelay",
     "Washout",
 ]

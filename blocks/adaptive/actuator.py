@@ -30,6 +30,7 @@ class Actuator(Sampled):
         start = arguments.vector("theta0", theta0)
         self.max_rate = arguments.vector("max_rate", max_rate, len(start), positive=True)
         self.bounds = None if bounds is None else arguments.bounds(bounds, start)
+        self.declares = {"bounds": self.bounds, "max_rate": self.max_rate}
         self.inputs, self.outputs = {"target": start.shape}, {"theta": start.shape}
         super().__init__(start, period, **options)
 

@@ -51,6 +51,7 @@ class ReadingGuard(Stage):
         buses = Buses(n, margins)
         period = arguments.number("period", period, positive=True)
         self.sign = arguments.goal_sign(goal)
+        self.declares = {"goal": goal}
         self.settling = arguments.number("settling", settling, nonnegative=True)
         self.factor = arguments.number("factor", factor, positive=True)
         self.patience = arguments.whole_number("patience", patience)

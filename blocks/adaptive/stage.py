@@ -43,6 +43,7 @@ class Stage(Sampled):
         )
         self._ins, self._outs = dict(inputs), dict(outputs)
         self._state = Bus(**{name: np.shape(value) for name, value in start.items()})
+        self.state_fields = self._state.shapes
         super().__init__(self._state.pack(**start), period, **options)
 
     def bus(self, port: str) -> Bus:

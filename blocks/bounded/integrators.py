@@ -26,6 +26,7 @@ class Integrator(Dynamic):
     def __init__(self, theta0: ArrayLike = 0.0, *, bounds: Any = None, **options: Any) -> None:
         start = arguments.vector("theta0", theta0)
         self.bounds = None if bounds is None else arguments.bounds(bounds, start)
+        self.declares = {"bounds": self.bounds}
         self.inputs, self.outputs = {"rate": start.shape}, {"theta": start.shape}
         super().__init__(start, **options)
 

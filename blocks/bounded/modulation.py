@@ -35,6 +35,7 @@ class PhaseModulator(Static):
     ) -> None:
         self.mu = arguments.vector("mu", mu, positive=True)
         self.sign = arguments.goal_sign(goal)
+        self.declares = {"goal": goal}
         if newton and goal != "min":
             raise ValueError(f"goal={goal!r} has no effect with newton=True; give Γ a negative sign instead")
         n = len(self.mu) if np.ndim(mu) else -1

@@ -45,6 +45,7 @@ class PhaseGuard(Dynamic):
         self.ripple = np.sqrt(arguments.vector("alpha", alpha, n, positive=True) / self.omega)
         self.probe = checked_shape(probe)
         self.bounds = checked_bounds(bounds, n)
+        self.declares = {"bounds": self.bounds}
         inner_bounds(bounds, self._reach(), "lower alpha or raise omega")
         self.inputs, self.outputs = {"psi": (n,), "theta": (n,)}, {"psi": (n,), "bound_active": (n,)}
         super().__init__(np.zeros((2, n)), **options)

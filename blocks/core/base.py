@@ -51,6 +51,10 @@ class Part(Block):
     jump_times       Times at which an output jumps. The solvers step exactly to them.
     jump_period      The same for jumps at every multiple of this time.
     is_plant         True if the block models the real system, so that `Controller` leaves it out.
+    declares         What it does for a search: "goal" is "min" or "max", "bounds" the (low, high) within which it
+                     keeps θ, and "max_rate" the top speed of the θ that it gives.
+    guards_readings  True if it deals with wild and missing measurements itself, so that `Controller` passes them on.
+    state_fields     The parts of its flat state, as names and shapes. A checkpoint stores them by name.
     divergence_hint  What `SimulationError` advises when this block's state runs away.
     sample_time      The step of the `Controller` that runs the block; 0 in continuous time.
     """
@@ -62,6 +66,9 @@ class Part(Block):
     jump_times: Sequence[float] = ()
     jump_period: float | None = None
     is_plant: bool = False
+    declares: Mapping[str, Any] = {}
+    guards_readings: bool = False
+    state_fields: Mapping[str, tuple[int, ...]] | None = None
     is_gain: bool = False
     divergence_hint: str | None = None
     sample_time: float = 0.0
@@ -78,7 +85,7 @@ class Part(Block):
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         block = super().__new__(cls)
         # For `tune`, which builds the block again. Copied, as the caller may go on to change its arrays.
-        block.built_with = tuple(map(_snapshot, args)), {key: _snapshot(kwargs[key]) for key in kwargs}
+        block.built_with = tuple(map(snapshot, args)), {key: snapshot(kwargs[key]) for key in kwargs}
         return block
 
     def __init__(self, **options: Any) -> None:
@@ -282,9 +289,10 @@ def _first_inputs(block: Any, outputs: dict[Block, Any]) -> list[Any]:
     return [value[0] if np.shape(value) == (1,) else value for value in values]
 
 
-def _snapshot(value: Any) -> Any:
+def snapshot(value: Any) -> Any:
+    """Return an argument with its arrays and lists copied."""
     if type(value) in (list, tuple):
-        return type(value)(map(_snapshot, value))
+        return type(value)(map(snapshot, value))
     return value.copy() if isinstance(value, np.ndarray) else value
 
 

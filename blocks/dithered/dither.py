@@ -159,6 +159,7 @@ class Descent(Static):
     def __init__(self, gain: ArrayLike, *, goal: str = "min", newton: bool = False, **options: Any) -> None:
         self.gain = arguments.vector("gain", gain, positive=True)
         self.sign = arguments.goal_sign(goal)
+        self.declares = {"goal": goal}
         if newton and goal != "min":
             raise ValueError(f"goal={goal!r} has no effect with newton=True; give Γ a negative sign instead")
         n = len(self.gain) if np.ndim(gain) else -1

@@ -44,6 +44,7 @@ class RateGuard(Dynamic):
             n = arguments.parameter_count(amplitude=amplitude, gain=gain)
         n = arguments.whole_number("n", n, most=arguments.MAX_PARAMETERS)
         self.bounds = checked_bounds(bounds, n)
+        self.declares = {"bounds": self.bounds}
         self.approach = arguments.number("approach", approach, positive=True)
         self.gain = None if gain is None else arguments.vector("gain", gain, n, positive=True)
         self.amplitude = None

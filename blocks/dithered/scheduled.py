@@ -84,6 +84,7 @@ class ScheduledStep(Dynamic):
         self.amplitude_rate = arguments.number("amplitude_rate", amplitude_rate, positive=True)
         self.reach = arguments.number("reach", reach, positive=True)
         self.sign = arguments.goal_sign(goal)
+        self.declares = {"goal": goal}
         self.bounds = None if bounds is None else checked_bounds(bounds, 1)
         if bounds is not None:
             self.inputs = {"g": (), "h": (), "theta_hat": ()}

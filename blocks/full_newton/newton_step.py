@@ -79,6 +79,7 @@ class NewtonStep(Static):
         self.inputs, self.outputs = inputs, {"u": (n,)}
         # NaN stands for a start that is inside any bounds.
         self.bounds = None if bounds is None else arguments.bounds(bounds, np.full(n, np.nan))
+        self.declares = {"bounds": self.bounds}
         if self.bounds is not None:
             self.inputs, self.outputs = inputs | {"theta_hat": (n,)}, {"u": (n,), "bound_active": (n,)}
         super().__init__(**options)

@@ -48,4 +48,4 @@ class LimitedRealPlant(RealPlant):
         super().__init__(**options)
 
     def compute(self, t: float, theta: Any) -> Any:
-        return 0.0, np.ones(self.count)
+        return self._cost, np.ones(self.count)

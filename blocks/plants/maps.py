@@ -98,9 +98,10 @@ class RealPlant(Static):
     outputs = {"J": ()}
     formula = r"$\theta\mapsto J$"
     is_plant = True
+    _cost = 0.0  # only so that the sizes of the other blocks can be checked
 
     def compute(self, t: float, theta: Any) -> float:
-        return 0.0  # only so that the sizes of the other blocks can be checked
+        return self._cost
 
 
 def scalar_cost(cost: Any) -> Any:

@@ -42,6 +42,7 @@ class Saturation(Static):
         if n == 1 and bounds is not None:
             n = np.broadcast(*arguments.read_bounds(bounds)).size
         self.bounds = checked_bounds(bounds, n)
+        self.declares = {"bounds": self.bounds}
         self.inputs, self.outputs = {"u": (n,)}, {"y": (n,)}
         super().__init__(**options)
 

@@ -20,7 +20,7 @@ from ...blocks.signals.filters import LowPass, Washout
 from ...blocks.signals.hold_and_reset import Hold
 from ..engines.stepping.slopes import jacobian
 from ..wiring import bdsim_adapter as adapter
-from .feedback.loops import Loop, is_plant
+from .feedback.loops import Loop, plant_of
 
 _HORIZONS = 10.0 ** np.arange(7)
 _CHORD_STEPS = 12
@@ -190,7 +190,10 @@ class ForwardPath:
 def find_washouts(loop: Loop, unknown: Collection[Block] = ()) -> dict[Block, float]:
     """Return the cutoff of each high-pass filter on the path, and of each low-pass that is taken from its input."""
     sources = loop.model.sources
-    found = {b: cutoff for b in loop.path if b not in unknown and (cutoff := _high_pass_cutoff(b))}
+    filters = [
+        b for b in loop.path if b not in unknown and (isinstance(b, Washout) or b not in plant_of(loop.model))
+    ]
+    found = {b: cutoff for b in filters if (cutoff := _high_pass_cutoff(b))}
     for block in loop.path:
         if isinstance(block, bdsim.blocks.Sum) and sorted(block.signs) == ["+", "-"]:
             for (mean, _), other in permutations(sources[block]):
@@ -202,7 +205,7 @@ def find_washouts(loop: Loop, unknown: Collection[Block] = ()) -> dict[Block, fl
 def _high_pass_cutoff(block: Block) -> float | None:
     if isinstance(block, Washout):
         return block.cutoff
-    if is_plant(block) or not block.nstates or block.nin != 1 or not adapter.has_feedthrough(block):
+    if not block.nstates or block.nin != 1 or not adapter.has_feedthrough(block):
         return None
     if np.size(block.inport_values[0]) != 1 or np.size(block.outport_value(0)) != 1:
         return None

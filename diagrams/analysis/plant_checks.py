@@ -12,6 +12,7 @@ from ...blocks.bounded.modulation import PhaseModulator
 from ...blocks.core.arguments import Array
 from ...blocks.core.sampled import Sampled
 from ...blocks.signals.leads import Lead
+from ..seeking.inference.description import roles_of
 from .closed_forms import Quadratic, offset_is_ruinous
 from .feedback.loops import Loop
 from .findings import Finding, listed
@@ -81,7 +82,7 @@ def sluggishness(loop: Loop, path: ForwardPath, theta: Array, probe: Any) -> Ite
     lateness = np.nan_to_num(path.lags(theta, np.full((1, len(theta)), slow)))[0] / slow
     late = lateness.max()
     # A `Lead` is part of the path, and has been counted.
-    declared = loop.model.declared_delay + sum(
+    declared = roles_of(loop.model).delay + sum(
         getattr(block, "time_constant", 0.0) for block in loop.controller if not isinstance(block, Lead)
     )
     if late > 2 * declared + stay:
@@ -98,7 +99,7 @@ def _declaration(loop: Loop, path: ForwardPath, theta: Array, i: int, omega: flo
     """Return the advice to declare a lag, with the time constant and the delay that match θᵢ's answer at `omega`."""
     gain = path.responses(theta, np.full((1, len(theta)), omega))[0, i]
     lag = -np.angle(gain)
-    is_declared = loop.model.declared_delay or loop.model.declared_lag is not None
+    is_declared = roles_of(loop.model).delay or roles_of(loop.model).lag is not None
     if is_declared or any(getattr(b, "time_constant", 0) for b in loop.members) or not lag >= 0:
         return "declare the plant's true time_constant= and delay= to the scheme, in seconds"
     # A first-order lag passes the cosine of its angle. What that leaves of the lag is a delay.

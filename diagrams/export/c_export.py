@@ -42,7 +42,7 @@ def export_c(
     c_names.checked(name)
     if precision not in ("double", "single"):
         raise ValueError(f"precision={arguments.show(precision)} is unknown; use 'double' or 'single'")
-    texts = c_sources(Law(diagram, dt, outlier_factor), name, precision)
+    texts = c_sources(Law.to_deploy(diagram, dt, outlier_factor), name, precision)
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
     with replacing(paths[0]) as source, replacing(paths[1]) as header:
@@ -57,17 +57,18 @@ def c_sources(law: Law, name: str, precision: str = "double") -> tuple[str, str]
         raise ValueError(f"cannot export: {law.sampled.trace.complaint(strict=True)}")
     model, is_single = law.sampled.model, precision == "single"
     real, written = ("float", in_floats) if is_single else ("double", str)
-    signals = _reported(law)
+    signals, inputs = _reported(law), law.inputs
     if is_single:
-        traces, start, clock = single_traces(law, signals)
+        traces, start, clock = single_traces(law, list(signals.values()))
     else:
-        traces, start, clock = [law.traced(), *map(law.traced, signals)], law.start, []
+        traces, start, clock = [law.traced(), *map(law.traced, signals.values())], law.start, []
     with as_written():
         names = ["core_next", *(f"core_{signal}_value" for signal in signals)]
         functions = list(map(c_core.with_constants, names, traces))
         core = c_core.generate(functions, real)
     places = law.parts(np.arange(len(law.start)))
     variables = functions[0].nnz_in(0)
+    arrays = ["margins"] * bool(inputs.margins) + ["conditions"] * bool(inputs.conditions)
     fields = {
         **{field: np.ravel(place)[0] for field, place in places._asdict().items() if np.size(place)},
         **core._asdict(),
@@ -76,31 +77,42 @@ def c_sources(law: Law, name: str, precision: str = "double") -> tuple[str, str]
         "real": real,
         "text": written(core.text),
         "n": law.n,
-        "m": law.margins,
+        "m": inputs.margins,
+        "c": len(inputs.entries),
+        "condition_names": ", ".join(map(c_names.quoted, inputs.entries)),
+        "inputs": inputs.size,
         "names": ", ".join(map(c_names.quoted, model.parameter_names)),
         "dt": written(repr(law.dt)),
         "size": len(start),
         "variables": variables,
         "work": variables + core.reals,
         "work_in_struct": variables + core.reals > _MOST_WORK_ON_STACK,
-        "matrix": law.hessian_signal,
+        "matrix": next((label for label in ("gamma", "hessian") if label in signals), None),
         **{f"has_{signal}": int(signal in signals) for signal in ("gamma", "hessian", *_REPORTS)},
         "library_has_type": c_names.library_has_type(name),
         "hides_header": c_names.hides_library_header(name),
-        "margins_argument": f", const {real} margins[{name.upper()}_MARGINS]" if law.margins else "",
+        "parameters": "".join(f", const {real} {array}[{name.upper()}_{array.upper()}]" for array in arrays),
+        "arguments": "".join(f", {array}" for array in arrays),
+        "arrays": ", ".join(array if array in arrays else "0" for array in ("margins", "conditions")),
         "start": _wrapped(written(", ".join(map(repr, start.tolist())))),
-        "blocks": "\n".join(f" *   {c_names.quoted(block)}" for block in model.blocks),
+        "blocks": _listed(law.sampled.cut.deployed),
+        "left_out": _listed(law.sampled.cut.left_out),
         "single": is_single,
         "clock": written("\n".join(f"  {statement}" for statement in clock)),
     }
     return filled("template.c", fields), filled("template.h", fields)
 
 
-def _reported(law: Law) -> list[str]:
-    """Return the signals that get a function in C."""
-    sizes = zip(_REPORTS, (law.n, 1, 1), strict=True)
-    found = [s for s, size in sizes if law.sampled.is_labelled(s) and law.signal(s, law.start).size == size]
-    return [law.hessian_signal, *found] if law.hessian_signal else found
+def _reported(law: Law) -> dict[str, str]:
+    """Return the signals that get a function in C, by the name of that function."""
+    roles = law.roles
+    found = {"gamma": roles.inverse_hessian, "hessian": roles.hessian}
+    found |= {label: roles.reports.get(label) for label in _REPORTS}
+    return {label: name for label, name in found.items() if name}
+
+
+def _listed(blocks: tuple[str, ...]) -> str:
+    return "\n".join(f" *   {c_names.quoted(block)}" for block in blocks)
 
 
 def filled(template: str, fields: dict[str, Any]) -> str:

@@ -26,9 +26,16 @@ def variables(law: Law) -> list[Variable]:
         Variable(_TIME, "independent", "time in seconds", None),
         Variable(_COST, "input", "the cost, measured at the present parameters; NaN if it is missing", 0.0),
         Variable(_HOLD, "input", "keeps the parameters still and ignores measurements", False),
-        *(Variable(f"margins[{i}]", "input", "must stay at or above 0", 0.0) for i in range(law.margins)),
+        *(
+            Variable(f"margins[{i}]", "input", "must stay at or above 0", 0.0)
+            for i in range(law.inputs.margins)
+        ),
     ]
     names, start = law.sampled.model.parameter_names, law.parts(law.start)
+    for name, value in zip(law.inputs.entries, start.conditions.tolist(), strict=True):
+        while any(name == variable.name for variable in found):
+            name = f"condition_{name}"
+        found.append(Variable(name, "input", "a measured condition; NaN keeps its last value", value))
     for name in names:
         if not name.isprintable():
             raise ValueError(

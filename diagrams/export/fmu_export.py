@@ -51,9 +51,9 @@ def export_fmu(
 ) -> Path:
     """Write `Controller(diagram, dt)` as a co-simulation FMU for FMI 2 or 3, and return its path.
 
-    It holds the C sources, and a binary for this platform if there is a compiler. Its inputs are J, hold and any
-    margins. Its outputs are θ and the estimate, under the parameters' names. `name` is the model's identifier, by
-    default made from the file's name.
+    It holds the C sources, and a binary for this platform if there is a compiler. Its inputs are J, hold, and any
+    margins and conditions. Its outputs are θ and the estimate, under the parameters' names. `name` is the model's
+    identifier, by default made from the file's name.
     """
     if isinstance(version, bool) or version not in (2, 3):
         raise ValueError(
@@ -61,11 +61,16 @@ def export_fmu(
         )
     version, path = int(version), Path(path)
     identifier = _identifier(path.stem) if name is None else c_names.checked(name)
-    law = Law(diagram, dt, outlier_factor)
-    core = f"{identifier}_controller"
+    law = Law.to_deploy(diagram, dt, outlier_factor)
+    core, inputs = f"{identifier}_controller", law.inputs
     source, header = c_sources(law, core)
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source + header)}}}"
-    fields = {"name": core, "NAME": core.upper(), "token": token, "dt": repr(law.dt), "m": law.margins}
+    fields = {"name": core, "NAME": core.upper(), "token": token, "dt": repr(law.dt), "m": inputs.margins}
+    fields["arguments"] = ", memory->measured" * bool(inputs.margins)
+    fields["arguments"] += f", memory->measured + {inputs.margins}" * bool(inputs.conditions)
+    fields["first"] = ", ".join(
+        map(repr, [0.0] * inputs.margins + law.parts(law.start).conditions.tolist() + [0.0])
+    )
     sources = {
         f"{core}.c": source,
         f"{core}.h": header,

@@ -12,8 +12,8 @@ enum {
   REF_TIME,
   REF_COST,
   REF_HOLD,
-  REF_MARGINS,
-  REF_THETA = REF_MARGINS + ${NAME}_MARGINS,
+  REF_MEASURED, /* the margins, and then the conditions */
+  REF_THETA = REF_MEASURED + ${NAME}_MARGINS + ${NAME}_CONDITIONS,
   REF_ESTIMATE = REF_THETA + ${NAME}_N,
   REF_END = REF_ESTIMATE + ${NAME}_N
 };
@@ -22,13 +22,15 @@ enum {
 typedef struct {
   char token[sizeof TOKEN];
   int is_stepping, hold;
-  double time, cost, margins[${NAME}_MARGINS + 1];
+  double time, cost, measured[REF_THETA - REF_MEASURED + 1];
   double since_step; /* the time since the controller's last step, in units of dt */
   struct bdseek_${name} controller;
 } Memory;
 
 static void restart(Memory *memory) {
+  static const double first[] = {${first}};
   memset(memory, 0, sizeof *memory);
+  memcpy(memory->measured, first, sizeof first);
   memcpy(memory->token, TOKEN, sizeof TOKEN);
   ${name}_init(&memory->controller);
 }
@@ -40,7 +42,7 @@ static const char *get_reals(const Memory *memory, const unsigned int *reference
     if (reference == REF_HOLD || reference >= REF_END) return "no real variable has this value reference";
     values[i] = reference == REF_TIME      ? memory->time
                 : reference == REF_COST    ? memory->cost
-                : reference < REF_THETA    ? memory->margins[reference - REF_MARGINS]
+                : reference < REF_THETA    ? memory->measured[reference - REF_MEASURED]
                 : reference < REF_ESTIMATE ? ${name}_theta(&memory->controller)[reference - REF_THETA]
                                            : ${name}_estimate(&memory->controller)[reference - REF_ESTIMATE];
   }
@@ -51,9 +53,9 @@ static const char *set_reals(Memory *memory, const unsigned int *references, siz
   size_t i;
   for (i = 0; i < count; ++i) {
     if (references[i] == REF_COST) memory->cost = values[i];
-    else if (references[i] >= REF_MARGINS && references[i] < REF_THETA)
-      memory->margins[references[i] - REF_MARGINS] = values[i];
-    else return "only the cost J and the margins can be set";
+    else if (references[i] >= REF_MEASURED && references[i] < REF_THETA)
+      memory->measured[references[i] - REF_MEASURED] = values[i];
+    else return "only the cost J, the margins and the conditions can be set";
   }
   return 0;
 }
@@ -79,8 +81,7 @@ static const char *advance(Memory *memory, double time, double length) {
   memory->time = time + length;
   if (memory->hold) ${name}_hold(&memory->controller);
   else ${name}_resume(&memory->controller);
-@m   while (steps--) ${name}_step(&memory->controller, memory->cost, memory->margins);
-@!m   while (steps--) ${name}_step(&memory->controller, memory->cost);
+  while (steps--) ${name}_step(&memory->controller, memory->cost${arguments});
   return 0;
 }
 

@@ -2,6 +2,8 @@
 #undef ${NAME}_HAS_T
 #define ${NAME}_HAS_T 0
 #include "${name}.h"
+@c
+@c #include <math.h>
 
 #ifdef __GNUC__ /* the generated functions share one signature, and come with helpers that not all need */
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -25,7 +27,8 @@ ${start}
 /* Calls a generated function on the state and the measurement. */
 static void core_call(
     int (*function)(const ${real} **, ${real} **, long *, ${real} *, int),
-    struct bdseek_${name} *controller, ${real} cost, const ${real} *margins, ${real} *result) {
+    struct bdseek_${name} *controller, ${real} cost, const ${real} *margins, const ${real} *conditions,
+    ${real} *result) {
 @work_in_struct   ${real} *work = controller->work;
 @work_in_struct   long *indices = controller->indices;
 @!work_in_struct   ${real} work[${work}];
@@ -34,9 +37,11 @@ static void core_call(
   ${real} *outputs[${pointers}] = {0};
   long i;
   for (i = 0; i < ${size}; ++i) work[i] = controller->state[i];
+  for (i = 1; i < ${inputs}; ++i) work[${size} + i] = 0;
   work[${size}] = cost;
-@m   for (i = 0; i < ${NAME}_MARGINS; ++i) work[${size} + 1 + i] = margins ? margins[i] : 0;
-@single   core_clock(controller->steps, work + ${size} + 1 + ${NAME}_MARGINS);
+@m   for (i = 0; margins && i < ${NAME}_MARGINS; ++i) work[${size} + 1 + i] = margins[i];
+@c   for (i = 0; i < ${NAME}_CONDITIONS; ++i) work[${size} + 1 + ${NAME}_MARGINS + i] = conditions ? conditions[i] : NAN;
+@single   core_clock(controller->steps, work + ${size} + ${inputs});
   inputs[0] = work;
   outputs[0] = result;
   function(inputs, outputs, indices, work + ${variables}, 0);
@@ -54,9 +59,8 @@ void ${name}_init(struct bdseek_${name} *controller) {
 @single   controller->steps = controller->missing = controller->outliers = controller->restarts = 0;
 }
 
-const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${margins_argument}) {
-@m   core_call(core_next, controller, cost, margins, controller->state);
-@!m   core_call(core_next, controller, cost, 0, controller->state);
+const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${parameters}) {
+  core_call(core_next, controller, cost, ${arrays}, controller->state);
 @single   core_count(controller->state + ${steps}, &controller->steps);
 @single   core_count(controller->state + ${missing}, &controller->missing);
 @single   core_count(controller->state + ${outliers}, &controller->outliers);
@@ -86,7 +90,7 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller) {
 }
 
 /* A report writes no state, so it takes a constant controller. */
-#define CORE_REPORT(function, result) core_call(function, (struct bdseek_${name} *)controller, 0, 0, result)
+#define CORE_REPORT(function, result) core_call(function, (struct bdseek_${name} *)controller, 0, 0, 0, result)
 @matrix
 @matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]) {
 @matrix   CORE_REPORT(core_${matrix}_value, matrix);

@@ -5,11 +5,12 @@
  *   ${name}_init(&controller);
  *   every ${NAME}_DT seconds:
  *     apply(${name}_theta(&controller));
-@!m  *     ${name}_step(&controller, measure());
-@m  *     ${name}_step(&controller, measure(), margins);
+ *     ${name}_step(&controller, measure()${arguments});
  *
  * Blocks:
 ${blocks}
+@left_out  * Left out:
+@left_out ${left_out}
  */
 @hides_header /* On the include path this file hides the C library's <${name}.h>, so it passes that on. */
 @hides_header #ifdef __has_include_next
@@ -29,6 +30,8 @@ extern "C" {
 #define ${NAME}_N ${n} /* parameters */
 @names #define ${NAME}_NAMES {${names}} /* in the order of theta, as UTF-8 */
 #define ${NAME}_MARGINS ${m}
+#define ${NAME}_CONDITIONS ${c}
+@c #define ${NAME}_CONDITION_NAMES {${condition_names}} /* in the order in which they are passed */
 #define ${NAME}_DT ${dt} /* seconds between steps */
 #define ${NAME}_HAS_GAMMA ${has_gamma}
 #define ${NAME}_HAS_HESSIAN ${has_hessian}
@@ -55,7 +58,8 @@ void ${name}_init(struct bdseek_${name} *controller);
 
 /* Takes the cost measured at the present theta and returns the next theta. Pass NaN if the cost is missing. */
 @m /* The margins are measured with the cost, and must stay at or above 0. */
-const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${margins_argument});
+@c /* So are the conditions. Pass NaN for one that is missing: it keeps its last value, and is counted. */
+const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${parameters});
 
 /* The ${NAME}_N parameters to apply, and the same without their ripple. Both point into the controller. */
 const ${real} *${name}_theta(const struct bdseek_${name} *controller);

@@ -24,7 +24,7 @@ from .step.guards import towards
 from .step.inputs import as_cost, as_margins
 from .step.law import OUTLIER_FACTOR, Law
 from .step.native_step import STEPS_BETWEEN_LOOKS
-from .step.state import SCALARS, State
+from .step.state import State
 
 _LONGEST_HISTORY = 10**7
 _STEPS, _MISSING, _OUTLIERS, _RESTARTS, _HOLDING = map(
@@ -49,9 +49,15 @@ class Controller:
     _run: Callable[[], Any]
     _state: Array
     _given: Array
-    _next: Array
-    _shown: Array
     _theta: Array
+    _margins: Array
+    _conditions: Array
+    _takes_only_cost: bool
+    _remember: Callable[[bytes], None]
+    _state_view: Any
+    _cost_view: Any
+    _next_view: Any
+    _row_view: Any
 
     def __init__(
         self,
@@ -62,26 +68,48 @@ class Controller:
         history: int = 10_000,
     ) -> None:
         length = arguments.whole_number("history", history, least=0, most=_LONGEST_HISTORY)
-        self._recent: deque[tuple[bytes, bytes]] = deque(maxlen=length)
-        self._adopt(Law(diagram, dt, outlier_factor))
+        self._recent: deque[bytes] = deque(maxlen=length)
+        self._adopt(Law.to_deploy(diagram, dt, outlier_factor))
         self.reset()
 
-    def step(self, J: float | None, margins: ArrayLike | None = None) -> Array:
-        """Take the cost and any margins measured at `theta`, and return the next θ. None means no measurement."""
-        given = self._given
-        given[0] = J if isinstance(J, float) else as_cost(J)
-        if margins is not None or self._law.margins:
-            given[1:] = np.nan if J is None and margins is None else as_margins(margins, self._law.margins)
+    def step(self, J: float | None, margins: ArrayLike | None = None, *, conditions: Any = None) -> Array:
+        """Take what was measured at `theta`, and return the next θ.
+
+        J           the cost, or None if there is no measurement
+        margins     as many as the scheme declares
+        conditions  a mapping, or an array in the order of `conditions`. One that is missing keeps its last value
+        """
+        if isinstance(J, float) and self._takes_only_cost and margins is None and conditions is None:
+            self._cost_view[0] = J
+        elif not self._take(J, margins, conditions):
+            return self._theta.copy()
+        self._remember(self._row_view.tobytes())
+        self._run()
+        self._state_view[:] = self._next_view
         self._readings += 1
-        self._recent.append((self._shown.tobytes(), given.tobytes()))
-        if J is None and not self._law.sampled.guards_readings:  # it says nothing against this place
-            self._state[_MISSING] += not self.holding
-        else:
-            self._run()
-            self._state[:] = self._next
-            if not self._readings % STEPS_BETWEEN_LOOKS and self._runner.native is not None:
-                self._run = self._runner.native.look()
+        if not self._readings % STEPS_BETWEEN_LOOKS and self._runner.native is not None:
+            self._run = self._runner.native.look()
         return self._theta.copy()
+
+    def _take(self, J: Any, margins: Any, conditions: Any) -> bool:
+        """Check a measurement and put it in place. Return False if it has been dealt with, and needs no step."""
+        law, inputs = self._law, self._law.inputs
+        self._given[0] = J if isinstance(J, float) else as_cost(J)
+        if margins is not None or inputs.margins:
+            self._margins[:] = (
+                np.nan if J is None and margins is None else as_margins(margins, inputs.margins)
+            )
+        if conditions is not None or inputs.conditions:
+            self._conditions[:] = inputs.as_conditions(conditions)
+        if J is not None or law.sampled.guards_readings:
+            return True
+        # Unlike NaN, None says nothing against this place.
+        self._remember(self._row_view.tobytes())
+        self._readings += 1
+        if inputs.conditions:
+            self._state[:] = law.with_conditions(self._now, self._conditions, np.False_).flat()
+        self._state[_MISSING] += not self.holding
+        return False
 
     def run(
         self,
@@ -97,7 +125,8 @@ class Controller:
     ) -> Result:
         """Drive a machine in real time: `apply(θ)`, wait for the next multiple of `dt`, `measure()`, and step.
 
-        measure     returns J, or (J, margins), or None if there is no measurement
+        measure     returns J, or None if there is no measurement. If the diagram declares margins, conditions or
+                    both, it returns (J, margins), (J, conditions) or (J, margins, conditions)
         steps       how many measurements to take. None goes on until Ctrl-C
         log         a CSV file, to which each measurement is appended
         checkpoint  a file that is saved at the start, every `checkpoint_every` seconds and at the end. If it
@@ -116,8 +145,10 @@ class Controller:
         θ and every block's state are kept. If the new diagram wants θ elsewhere, θ walks there within the new rate
         limit. If the diagram is refused, nothing changes.
         """
-        law = Law(diagram, self.dt, self._law.outlier_factor)
+        law = Law.to_deploy(diagram, self.dt, self._law.outlier_factor)
         state = carried(Past.of(self._law, self._state), law)
+        if law.inputs != self._law.inputs:  # the history has other columns from here on
+            self._recent.clear()
         self._adopt(law)
         self._state[:] = state
 
@@ -134,8 +165,10 @@ class Controller:
     @property
     def hessian(self) -> Array | None:
         """The estimate of the Hessian, which is Γ⁻¹ in a scheme with Γ. None if the scheme makes none."""
-        name = self._law.hessian_signal
-        return None if name is None else np.linalg.inv(self[name]) if name == "gamma" else self[name]
+        roles, shape = self._law.roles, (self._law.n, self._law.n)
+        if roles.inverse_hessian is not None:
+            return np.linalg.inv(np.reshape(self[roles.inverse_hessian], shape))
+        return None if roles.hessian is None else self[roles.hessian]
 
     @property
     def uncertainty(self) -> Array | None:
@@ -156,13 +189,29 @@ class Controller:
 
     @property
     def history(self) -> Result:
-        """The latest measurements as a result, with "theta", "theta_hat", "J", "missing" and any "margins"."""
+        """The latest measurements as a result, with "theta", "theta_hat", "J", "missing", margins and conditions."""
         return as_result(self._law, self._recent, self._readings)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the entries of θ, or () if the scheme was given none."""
         return self._law.sampled.model.parameter_names
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The last known value of each condition, by name and in declared order."""
+        inputs, values = self._law.inputs, self._now.conditions.copy()
+        return {name: values[at].reshape(inputs.conditions[name])[()] for name, at in inputs.places.items()}
+
+    @property
+    def deployed(self) -> tuple[str, ...]:
+        """The names of the blocks that it runs."""
+        return self._law.sampled.cut.deployed
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The names of the other blocks: the plant, whatever simulates a condition, and scopes."""
+        return self._law.sampled.cut.left_out
 
     @property
     def dt(self) -> float:
@@ -188,13 +237,18 @@ class Controller:
     def steps(self) -> int:
         """How many measurements were used."""
         # The clock of a diagram that guards its own readings never stops.
-        unused = self.missing + self.outliers if self._law.sampled.guards_readings else 0
-        return max(int(self._state[_STEPS]) - unused, 0)
+        unused = self.missing - int(self._now.incomplete.sum()) + self.outliers
+        return max(int(self._state[_STEPS]) - unused * self._law.sampled.guards_readings, 0)
 
     @property
     def missing(self) -> int:
-        """How many measurements were NaN, infinite or None."""
+        """How many measurements had a cost, margin or condition that was NaN, infinite or None."""
         return int(self._state[_MISSING])
+
+    @property
+    def missing_conditions(self) -> dict[str, int]:
+        """How often each condition was missing, so that its last value was used."""
+        return {name: int(self._now.gaps[at].max()) for name, at in self._law.inputs.places.items()}
 
     @property
     def outliers(self) -> int:
@@ -208,8 +262,8 @@ class Controller:
 
     @property
     def holding(self) -> bool:
-        """Whether `hold` is in force."""
-        return bool(self._state[_HOLDING])
+        """Whether `hold` is in force, or a condition holds the search."""
+        return bool(self._law.is_holding(self._now) if self._law.inputs.holds else self._state[_HOLDING])
 
     def __getitem__(self, signal: str) -> Any:
         """Return any signal of the controller by name, as in a result."""
@@ -258,7 +312,8 @@ class Controller:
         return summary.as_html(self)
 
     def _reported(self, label: str) -> Any:
-        return self[label] if self._law.sampled.is_labelled(label) else None
+        name = self._law.roles.reports.get(label)
+        return None if name is None else self[name]
 
     def _place(self, theta: Array) -> None:
         """Take it that the machine is at this θ, from which it is to walk back to where the diagram waits."""
@@ -279,7 +334,16 @@ class Controller:
     def _adopt(self, law: Law) -> None:
         """Run this law from here on. The views are kept, since `step` has only microseconds."""
         self._law, self._runner = law, law.runner()
-        variables, self._run, self._next, _ = self._runner
+        variables, self._run, following, _ = self._runner
         self._state, self._given = np.split(variables, [len(law.start)])
+        _, self._margins, self._conditions, _ = law.inputs.split(self._given)
         self._theta, self._estimate = self._now.theta, self._now.estimate
-        self._shown = self._state[SCALARS + law.n : SCALARS + 3 * law.n]  # the estimate and θ
+        self._takes_only_cost = not law.inputs.margins and not law.inputs.conditions
+        self._remember = self._recent.append
+        # A memoryview is several times quicker than an array at copying a few numbers.
+        self._state_view, self._cost_view, self._next_view = (
+            self._state.data,
+            self._given.data,
+            following.data,
+        )
+        self._row_view = variables[len(law.start) - 2 * law.n :].data

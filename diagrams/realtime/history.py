@@ -12,14 +12,16 @@ from ..results.result import Result
 from .step.law import Law
 
 
-def as_result(law: Law, recent: Collection[tuple[bytes, bytes]], readings: int) -> Result:
-    """Unpack the bytes of ([estimate, θ], [cost, margins]) for each of the last of `readings` measurements."""
-    rows = list(recent)  # at once, since another thread may be stepping
-    shown = np.frombuffer(b"".join(row[0] for row in rows)).reshape(-1, 2, law.n).copy()
-    given = np.frombuffer(b"".join(row[1] for row in rows)).reshape(-1, 1 + law.margins)
-    filled = _filled(given)
-    signals: dict[str, Any] = {"J": filled[:, 0], "theta": shown[:, 1], "theta_hat": shown[:, 0]}
-    signals |= {"margins": filled[:, 1:]} if law.margins else {}
+def as_result(law: Law, recent: Collection[bytes], readings: int) -> Result:
+    """Unpack the bytes of [estimate, θ, inputs] for each of the last of `readings` measurements."""
+    inputs, rows = law.inputs, list(recent)  # at once, since another thread may be stepping
+    table = np.frombuffer(b"".join(rows)).reshape(-1, 2 * law.n + inputs.size).copy()
+    estimate, theta, given, _ = np.split(table, [law.n, 2 * law.n, table.shape[1] - inputs.delivery], axis=1)
+    cost, margins, conditions, _ = inputs.split(_filled(given).T)
+    signals: dict[str, Any] = {"J": cost, "theta": theta, "theta_hat": estimate}
+    signals |= {"margins": margins.T} if inputs.margins else {}
+    for name, place in inputs.places.items():
+        signals[name] = conditions[place].T.reshape(len(rows), *inputs.conditions[name])
     signals["missing"] = 1.0 - np.isfinite(given).all(axis=1)
     model, t = law.sampled.model, law.dt * np.arange(readings - len(rows), readings, dtype=np.float64)
     return Result(t, signals, engine="controller", tones=model.tones, parameter_names=model.parameter_names)

@@ -9,18 +9,21 @@ import numpy as np
 from bdsim.block import SampledBlock
 
 from ...blocks.core.base import Part
-from ..seeking.cutting import sides, unused_name
-from ..seeking.diagram import Diagram, copy_diagram
+from ...blocks.tracing.functions import flatten
+from ...blocks.tracing.symbols import wrap
+from ..seeking.cutting import crossings, keep_only
+from ..seeking.diagram import Diagram
+from ..seeking.inference.sides import sides_of
+from ..seeking.roles import LABELS, Declared, declared_in
 from ..wiring import bdsim_adapter as adapter
+from ..wiring.ports import port_text, unused_name
 from .step.law import OUTLIER_FACTOR, Law
-
-_EXTRAS = ("bound_active", "uncertainty", "noise", "status")
 
 
 class SampledController(Part, SampledBlock):
     """At each tick it takes the cost at the θ that it has held since the last, as `Controller.step` does.
 
-    Ports: J, and any margins → theta, theta_hat, and what else the scheme reports, such as gamma.
+    Ports: J, and any margins and conditions → theta, theta_hat, and what else the scheme reports, such as gamma.
     """
 
     _blockclass = "sampled"
@@ -28,21 +31,33 @@ class SampledController(Part, SampledBlock):
 
     def __init__(self, law: Law, clock: Any, **options: Any) -> None:
         self.law, self.tones = law, law.sampled.model.tones
-        signals = law.sampled.model.signals
-        self._extras = [name for name in (law.hessian_signal, *_EXTRAS) if name and name in signals]
-        self.inputs = {"J": (), "margins": (law.margins,)} if law.margins else {"J": ()}
+        roles, signals = law.roles, law.sampled.model.signals
+        shown = {
+            LABELS["hessian"]: roles.hessian,
+            LABELS["inverse_hessian"]: roles.inverse_hessian,
+            **roles.reports,
+        }
+        self._extras = {label: name for label, name in shown.items() if name}
+        margins = {"margins": (law.inputs.margins,)} if law.inputs.margins else {}
+        self.inputs = {"J": (), **margins, **law.inputs.conditions}
         self.outputs = {"theta": (law.n,), "theta_hat": (law.n,)} | {
-            name: signals[name].shape for name in self._extras
+            label: signals[name].shape for label, name in self._extras.items()
         }
         super().__init__(clock=clock, x0=law.start, **options)
 
     def output(self, t: float, u: Any, x: Any) -> list[Any]:
         now = self.law.parts(x)
-        return [now.theta.copy(), now.estimate.copy(), *(self.law.signal(name, x) for name in self._extras)]
+        return [
+            now.theta.copy(),
+            now.estimate.copy(),
+            *(self.law.signal(name, x) for name in self._extras.values()),
+        ]
 
     def next(self, t: float, u: Any, x: Any) -> Any:
         with np.errstate(all="ignore"):
-            return self.law.step(x, *self._take(u))
+            return self.law.step(
+                x, wrap(np.array([*flatten(self._take(u)), *np.zeros(self.law.inputs.delivery)]))
+            )
 
 
 def sampled(
@@ -53,21 +68,28 @@ def sampled(
     The plant stays continuous. Give it one first if the diagram was built with `plant=None`.
     """
     law = Law(diagram, dt, outlier_factor)
-    loop = copy_diagram(law.diagram)
-    plant, command, cost, margins = sides(loop)
-    plant = {block for block in plant if not adapter.is_sink(block)}
-    readers = [end for start, end in adapter.links(loop) if start == command and end[0] in plant]
-    for block in set(loop.blocklist) - plant:
-        loop.delete_block(block)
+    sides = sides_of(law.diagram, Diagram)
+    loop, found = sides.loop, crossings(sides)
+    kept = {block for block in sides.left_out if not adapter.is_sink(block)}
+    readers = [(start, end) for start, end in adapter.links(loop) if start[0] not in kept and end[0] in kept]
+    for start, end in readers:
+        if start != found.command:
+            raise ValueError(
+                f"block {end[0].name!r} helps to simulate a condition, but reads {port_text(start, 'output')}, which "
+                "stays inside a sampled controller; compute the condition from θ and the plant's signals"
+            )
+    keep_only(loop, kept)
+    plant = {name: side for name, side in declared_in(loop).sides.items() if name in loop.blocknames}
+    loop._recipe, loop._declared = None, Declared(sides=plant)
     name = unused_name(loop, "controller")
-    controller = loop.add(name, SampledController(law, loop.clock(law.dt)))
-    loop.link(cost, (controller, 0))
-    if margins is not None:
-        loop.link(margins, (controller, 1))
-    for end in readers:
+    controller = loop.add(name, SampledController(law, loop.clock(law.dt)), side="controller")
+    for port, source in enumerate(found.measured.values()):
+        loop.link(source, (controller, port))
+    for _, end in readers:
         loop.link((controller, 0), end)
     loop.signals = {signal: tap for signal, tap in loop.signals.items() if tap.block in loop.blocknames}
     for signal in controller.outputs:
         loop.label(signal, f"{name}.{signal}")
-    loop.compile()
+    loop._state(conditions=dict.fromkeys(sides.conditions, False))  # the controller does the holding
+    loop._check()
     return loop

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...blocks.core.display import html_table, html_text
+from ..wiring.files import printable
 
 _MOST_IN_A_LINE = 6
 
@@ -15,7 +16,7 @@ def as_text(controller: Any) -> str:
         f"{name} = {value:.6g}" for name, value in zip(_names(controller), controller.estimate, strict=True)
     ]
     shown = ", ".join(entries[:_MOST_IN_A_LINE]) + (", ..." if len(entries) > _MOST_IN_A_LINE else "")
-    return f"<Controller: {_facts(controller)}; estimate {shown}>"
+    return printable(f"<Controller: {_facts(controller)}; estimate {shown}{_left_out(controller)}>")
 
 
 def as_html(controller: Any) -> str:
@@ -25,11 +26,17 @@ def as_html(controller: Any) -> str:
         title: [f"{value:.6g}" for value in values] for title, values in columns.items() if values is not None
     }
     table = html_table(zip(_names(controller), *known.values(), strict=True), ["parameter", *known])
-    return f"<p><b>Controller</b>: {html_text(_facts(controller))}</p>{table}"
+    return f"<p><b>Controller</b>: {html_text(_facts(controller) + _left_out(controller))}</p>{table}"
 
 
 def _names(controller: Any) -> list[str]:
     return list(controller.parameter_names) or [f"θ[{i}]" for i in range(len(controller.theta))]
+
+
+def _left_out(controller: Any) -> str:
+    names = controller.left_out
+    shown = ", ".join(names[:_MOST_IN_A_LINE]) + (", ..." if len(names) > _MOST_IN_A_LINE else "")
+    return f"; leaves out {shown}" if len(names) > 1 else ""  # one alone is the plant
 
 
 def _facts(controller: Any) -> str:

@@ -11,7 +11,7 @@ from bdsim.block import Block
 
 from ...blocks.tracing.hidden_state import runs_user_code
 from ...blocks.tracing.symbols import UntraceableError
-from ..analysis.feedback.loops import is_plant, probes_at_random
+from ..analysis.feedback.loops import plant_of, probes_at_random
 from ..engines.traces.audit import impurities
 from ..engines.traces.trace import Trace
 from ..wiring.model import Model
@@ -41,13 +41,11 @@ def own_tones(model: Model, duration: float, distrusted: Mapping[str, str]) -> l
 
 def _suspects(model: Model) -> set[Block]:
     """Return the user's blocks that are in a loop with a plant, or feed one other than as the plant's load."""
-    users = {block for block in model.order if runs_user_code(block) and not is_plant(block)}
-    if not users:
+    users = {block for block in model.order if runs_user_code(block)}
+    if not users or not (users := users - (plant := plant_of(model))):
         return users
     graph = nx.DiGraph((source, block) for block, sources in model.sources.items() for source, _ in sources)
     loops = [part for part in nx.strongly_connected_components(graph) if len(part) > 1]
-    controller = {
-        block for loop in loops if any(map(is_plant, loop)) for block in loop if not is_plant(block)
-    }
-    graph.remove_nodes_from([block for block in graph if is_plant(block)])
+    controller = {block for loop in loops if loop & plant for block in loop - plant}
+    graph.remove_nodes_from(plant)
     return users & controller.union(*(nx.ancestors(graph, block) for block in controller))

@@ -12,15 +12,14 @@ import bdsim
 from ...blocks.core.arguments import show
 from ..seeking.diagram import Diagram, copy_diagram
 from ..wiring.files import replacing
-from ..wiring.refit import SCHEMES
 from . import values
-from .reading import LEVEL_ENTRIES, Reader
-from .refitting import read_refit, written_refit
+from .reading import LEVEL_ENTRIES, RECIPE, Reader
 from .text import MisfitError, at, entry, only, parsed, written
 from .writing import Writer
 
 FORMAT = "bdseek-diagram"
-VERSION = 1
+VERSION = 2
+"""Version 1 states no sides or roles, so they are inferred. It calls the recipe "refit"."""
 MAX_BYTES = 128 * 2**20
 _TOO_LARGE = f"it is larger than the limit of {MAX_BYTES // 2**20} MiB"
 
@@ -39,8 +38,6 @@ def save(
     try:
         with at():
             level = writer.level(top)
-            if top.for_sample_time is not None and top.for_sample_time.scheme in SCHEMES:
-                level["refit"] = written_refit(top.for_sample_time, writer)
             clocks = {"clocks": writer.clocks} if writer.clocks else {}
             content = {"format": FORMAT, "version": VERSION, **clocks, **level}
             data = f"{written(content)}\n".encode()
@@ -89,27 +86,22 @@ def _read(content: Any, using: Mapping[str, Any]) -> Diagram:
             f'it is not a diagram file: its "format" is {"missing" if found is None else show(found)}, '
             f'not "{FORMAT}"; pass a file that diagrams.save wrote'
         )
-    if (version := content.get("version")) != VERSION:
+    if (version := content.get("version")) not in (1, VERSION):
         is_later = isinstance(version, int | float) and version > VERSION
         raise ValueError(
-            f"it has format version {show(version)}, and this bdseek reads {VERSION}; "
+            f"it has format version {show(version)}, and this bdseek reads up to {VERSION}; "
             + ("upgrade bdseek" if is_later else f'write "version": {VERSION}')
         )
-    only(content, ["format", "version", "clocks", *LEVEL_ENTRIES, "refit"])
+    only(content, ["format", "version", "clocks", *LEVEL_ENTRIES])
     _check_using(content, using)
-    reader = Reader(entry(content, "clocks", dict), using)
-    diagram = reader.level(content)
-    if refit := entry(content, "refit", dict):
-        with at("refit"):
-            diagram.for_sample_time = read_refit(refit, reader, diagram)
-    return diagram
+    return Reader(entry(content, "clocks", dict), using).level(content)
 
 
 def _check_using(content: dict[str, Any], using: Mapping[str, Any]) -> None:
     """Name all that is missing at once, with where it is needed."""
     places = {f"block {name!r}": item for name, item in entry(content, "blocks", dict).items()}
     missing: dict[str, str] = {}
-    for place, item in (*places.items(), ("the scheme", content.get("refit"))):
+    for place, item in (*places.items(), ("the scheme", [content.get(key) for key in RECIPE])):
         for name in values.names_used(item):
             if name not in using:
                 missing.setdefault(name, place)

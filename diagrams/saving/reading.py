@@ -17,11 +17,31 @@ from ..wiring import bdsim_adapter as adapter
 from ..wiring.named import Tap
 from ..wiring.ports import check_declared_size, find_block, find_port, unknown
 from . import library, values
+from .declarations import read_recipe, read_roles
 from .text import at, entry, expect, only
 
-LEVEL_ENTRIES = ("name", "parameter_names", "declared_delay", "declared_lag", "blocks", "signals")
+RECIPE = ("recipe", "refit")
+LEVEL_ENTRIES = (
+    "name",
+    "parameter_names",
+    "declared_delay",
+    "declared_lag",
+    "blocks",
+    "signals",
+    "roles",
+    *RECIPE,
+)
 SUBSYSTEM = "subsystem"
-_BLOCK_ENTRIES = ("type", "caption", "arguments", "attributes", "input_names", "output_names", "inputs")
+_BLOCK_ENTRIES = (
+    "type",
+    "side",
+    "caption",
+    "arguments",
+    "attributes",
+    "input_names",
+    "output_names",
+    "inputs",
+)
 _SIDES = ("output", "input", "derivative")
 _MOST_PORTS = 10_000
 _MATRICES = ("A", "B", "C", "D", "K")  # bdsim takes no lists for these
@@ -44,7 +64,7 @@ class Reader:
         described = entry(content, "blocks", dict)
         for name, item in described.items():
             with at("blocks", repr(name)):
-                diagram.add(name, block := self.block(item))
+                diagram.add(name, block := self.block(item), side=entry(item, "side", str) or None)
                 adapter.rename(block, name, typed=entry(item, "caption", str))
         for name, item in described.items():
             with at("blocks", repr(name)):
@@ -54,12 +74,19 @@ class Reader:
         for name, item in entry(content, "signals", dict).items():
             with at("signals", repr(name)):
                 diagram.signals[name] = _tap(diagram, item)
+        roles = entry(content, "roles", dict)
+        with at("roles"):
+            read_roles(roles, diagram, self.value)
+        for key in RECIPE:
+            if recipe := entry(content, key, dict):
+                with at(key):
+                    diagram._recipe = read_recipe(recipe, diagram, self.value)
         return diagram
 
     def block(self, content: Any) -> Block:
         """Return a block that is in no diagram."""
         if expect(content, dict).get("type") == SUBSYSTEM:
-            only(content, ["type", "caption", "attributes", "inputs", "diagram"])
+            only(content, ["type", "side", "caption", "attributes", "inputs", "diagram"])
             inner = entry(content, "diagram", dict)
             with at("diagram"):
                 only(inner, LEVEL_ENTRIES)
@@ -138,7 +165,7 @@ class Reader:
         if not issubclass(cls, Part) and rest is not None:
             options["bd"] = Diagram()  # a PID asks its diagram for another
         call = inspect.BoundArguments(signature, named)
-        block = cls(*call.args, **call.kwargs, **options)
+        block = adapter.construct(cls, *call.args, **call.kwargs, **options)
         adapter.release(block, None)
         return block
 
@@ -148,13 +175,10 @@ class Reader:
             if len({expect(name, str) for name in names}) < len(names):
                 raise ValueError("a name is given twice; give each parameter its own")
         diagram.parameter_names = tuple(names)
-        with at("declared_delay"):
-            diagram.declared_delay = arguments.number(
-                "delay", content.get("declared_delay", 0), nonnegative=True
-            )
-        if content.get("declared_lag") is not None:
-            with at("declared_lag"):
-                diagram.declared_lag = arguments.vector("lag", content["declared_lag"])
+        for role in ("delay", "lag"):
+            if f"declared_{role}" in content:
+                with at(f"declared_{role}"):
+                    diagram.declare(**{role: content[f"declared_{role}"]})
 
 
 def _clock(name: str, content: Any) -> components.Clock:

@@ -11,16 +11,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from bdsim.block import Block, SubsystemBlock
 from bdsim.components import Clock
 
 from ..seeking.diagram import Diagram, copy_diagram
+from ..seeking.roles import declared_in
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.ports import doubly_driven, find_port, port_text
 from . import library, values
 from .changes import changed_attributes, is_same_object
+from .declarations import written_recipe, written_roles
 from .reading import SUBSYSTEM, Reader
 from .text import MisfitError, at
 
@@ -40,7 +41,7 @@ class Writer:
         for start, end in adapter.links(diagram):
             if drivers.setdefault(end, start) != start:
                 raise doubly_driven(end, drivers[end], start)
-        blocks = {}
+        blocks, sides = {}, declared_in(diagram).sides
         for block in diagram.blocklist:
             name = adapter.name_of(block)
             with at("blocks", repr(name)):
@@ -50,17 +51,25 @@ class Writer:
                     if (block, port) in drivers
                 }
                 caption = block.name_tex if block.name_tex != name else None
-                blocks[name] = _present(**self.block(block, name), caption=caption, inputs=inputs)
+                blocks[name] = _present(
+                    **self.block(block, name), side=sides.get(name), caption=caption, inputs=inputs
+                )
         for end in drivers:
             raise ValueError(f"a wire ends on {port_text(end, 'input')}, which does not exist; remove it")
         lag = diagram.declared_lag
+        with at("recipe"):
+            recipe = written_recipe(diagram, lambda value, name: self.value(value, name, exact=False))
         return _present(
             name=diagram.name,
             parameter_names=list(diagram.parameter_names),
-            declared_delay=float(diagram.declared_delay) or None,
-            declared_lag=None if lag is None else np.asarray(lag).tolist(),
+            declared_delay=diagram.declared_delay or None,
+            declared_lag=None if lag is None else lag.tolist(),
             blocks=blocks,
             signals=dict(_signals(diagram)),
+            roles=_present(
+                **written_roles(diagram, lambda value, name: self.value(value, name, exact=False))
+            ),
+            recipe=recipe,
         )
 
     def block(self, block: Block, owner: str) -> dict[str, Any]:

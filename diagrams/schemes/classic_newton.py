@@ -67,5 +67,5 @@ def classic_newton(
     hessian = loop.add_lowpass("hessian_lowpass", "hessian", lowpass, np.linalg.inv(gamma0))
     diagram.chain(hessian, "riccati", "gain.gamma")
     loop.close(hold)
-    diagram.label("gamma", "riccati")
+    diagram.declare(inverse_hessian="riccati")
     return diagram

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
+from ...blocks.core.base import Part, snapshot
 from ...blocks.core.naming import by_position, in_order, names_of, naming
 from ...blocks.plants.fmu import FMU
 from ...blocks.plants.maps import RealPlant
@@ -22,7 +23,8 @@ from ...blocks.signals.hold_and_reset import Hold, Reset, checked_spans
 from ...blocks.signals.leads import Lead
 from ..probing.frequencies import plan_frequencies, smallest_gap
 from ..seeking.diagram import Diagram, as_block
-from ..wiring.refit import SCHEMES, Refit
+from ..seeking.recipe import SCHEMES, Recipe
+from ..seeking.roles import LABELS, declared_in
 
 P = ParamSpec("P")
 Cutoff = float | Literal["auto"] | None
@@ -35,7 +37,8 @@ def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
     """Make a scheme of a function that wires one.
 
     Arguments that go by name reach it as arrays in the order of `theta0`, and `bounds` as (low, high). What it has
-    wired is checked and compiled. `Controller` can refit default frequencies to its step.
+    wired is checked and compiled, and its roles are declared: each block is deployed unless it was added with
+    side="plant", and no signal plays a role that has no label.
     """
     parameters = inspect.signature(build).parameters
     defaults = {name: p.default for name, p in parameters.items() if isinstance(p.default, float)}
@@ -50,10 +53,15 @@ def scheme(build: Callable[P, Diagram]) -> Callable[P, Diagram]:
         with naming(names):
             diagram = build(*args, **given)
         diagram.parameter_names = names
-        diagram.compile()
-        if given.get("omega") is None and given.get("dt") is None:
-            named = {"theta0": dict(zip(names, given["theta0"], strict=True))} if names else {}
-            diagram.for_sample_time = Refit.of(checked, args[0] if args else given["plant"], given | named)
+        stated = declared_in(diagram).sides
+        diagram.declare(
+            controller=[name for name in diagram.blocknames if name not in stated],
+            **{role: None for role, label in LABELS.items() if label not in diagram.signals},
+        )
+        diagram._check()
+        named = {"theta0": dict(zip(names, given["theta0"], strict=True))} if names else {}
+        kept = {key: snapshot(value) for key, value in (given | named).items() if key != "plant"}
+        diagram._recipe = Recipe(build.__name__, kept)
         return diagram
 
     SCHEMES[build.__name__] = checked
@@ -73,12 +81,12 @@ def around(plant: Any, name: str, **per_parameter: Any) -> tuple[Diagram, int]:
         raise ValueError(
             f"plant has {block.nin} inputs and {block.nout} outputs; it must take θ and give the cost J first"
         )
-    shape = getattr(block, "input_shapes", [None])[0]
+    shape = block.input_shapes[0] if isinstance(block, Part) else None
     if shape and shape[0] > 0:
         per_parameter["the plant's input"] = np.zeros(shape[0])
     diagram = Diagram(name)
-    diagram.add("plant", block)
-    diagram.label("J", "plant", ndim=0)
+    diagram.add("plant", block, side="plant")
+    diagram.declare(cost="plant")
     return diagram, arguments.parameter_count(**per_parameter)
 
 
@@ -113,7 +121,7 @@ def add_washout(diagram: Diagram, washout: Cutoff, omega: Array, *, gap_share: f
 
 def label_theta(diagram: Diagram) -> None:
     """Name θ and its rate, for schemes in which the integrator drives the plant."""
-    diagram.label("theta", "integrator", ndim=1)
+    diagram.declare(theta="integrator")
     diagram.label("theta_rate", "integrator.derivative", ndim=1)
 
 
@@ -154,7 +162,7 @@ def declare_delay(diagram: Diagram, omega: Array, delay: float, time_constant: f
     if remainder < time_constant:
         diagram.add("unlag", Lead(time_constant, remainder))
         diagram.connect("plant", "unlag")
-    diagram.declared_delay = arguments.number("delay", delay, nonnegative=True) + remainder
+    diagram.declare(delay=arguments.number("delay", delay, nonnegative=True) + remainder)
     return diagram.declared_delay
 
 
@@ -168,7 +176,7 @@ def declare_lag(
 ) -> Array:
     """Record what the scheme compensates, for `check`. Return the whole phase lag at each probing frequency."""
     declare_delay(diagram, omega, delay, time_constant)
-    diagram.declared_lag = None if lag is None else arguments.vector("lag", lag, len(omega))
+    diagram.declare(lag=None if lag is None else arguments.vector("lag", lag, len(omega)))
     if diagram.declared_lag is not None and (most := np.abs(diagram.declared_lag).max()) > 2 * np.pi:
         arguments.warn(
             f"lag is in radians, so {most:g} is {most / (2 * np.pi):.2g} turns of the probe; if you mean seconds, "

@@ -122,9 +122,9 @@ class DitheredLoop:
             diagram.add(theta := "limit", Saturation(self.bounds, n=self.n))
             diagram.connect("sum", "limit")
         diagram.connect(theta, "plant")
-        diagram.label("theta", theta, ndim=1)
+        diagram.declare(theta=theta)
         diagram.label("theta_rate", "speed", ndim=1)
-        diagram.label("theta_hat", "integrator", ndim=1)
+        diagram.declare(estimate="integrator")
 
     def _add_guard(self, rate: str) -> str:
         if self.bounds is None:

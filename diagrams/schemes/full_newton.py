@@ -97,6 +97,6 @@ def full_newton(
         diagram.connect("hessian.theta_hat", "step.theta_hat")
         diagram.label("bound_active", "step.bound_active")
     label_theta(diagram)
-    diagram.label("theta_hat", "hessian.theta_hat")
-    diagram.label("gamma", "riccati")
+    diagram.declare(estimate="hessian.theta_hat")
+    diagram.declare(inverse_hessian="riccati")
     return diagram

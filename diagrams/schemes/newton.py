@@ -90,5 +90,5 @@ def newton(
     diagram.chain(psi, "demodulator", "integrator", "plant")
     diagram.chain(add_lagged_phase(diagram, psi, omega, lag), "hessian.psi", "riccati", "phase.gamma")
     label_theta(diagram)
-    diagram.label("gamma", "riccati")
+    diagram.declare(inverse_hessian="riccati")
     return diagram

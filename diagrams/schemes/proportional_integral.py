@@ -91,7 +91,7 @@ def proportional_integral(
         diagram.add(theta := "limit", Saturation(bounds, n=n))
         diagram.connect("sum", "limit")
     diagram.connect(theta, "plant")
-    diagram.label("theta", theta, ndim=1)
-    diagram.label("theta_hat", "integrator", ndim=1)
+    diagram.declare(theta=theta)
+    diagram.declare(estimate="integrator")
     diagram.label("correction", "proportional", ndim=1)
     return diagram

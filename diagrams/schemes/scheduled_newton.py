@@ -67,5 +67,5 @@ def scheduled_newton(
         diagram.connect("integrator", "step.theta_hat")
     loop.close(None, rate="step")
     diagram.label("amplitude", "step.a")
-    diagram.label("hessian", "step.H")
+    diagram.declare(hessian="step.H")
     return diagram

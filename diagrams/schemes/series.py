@@ -6,8 +6,8 @@ from typing import Any
 
 import bdsim
 
-from ..seeking.cutting import unused_name
 from ..seeking.diagram import Diagram, as_block
+from ..wiring.ports import unused_name
 
 
 def series(*parts: Any) -> Diagram:

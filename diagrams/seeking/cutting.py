@@ -1,8 +1,9 @@
-"""Telling the plant of a loop from its controller."""
+"""Cuts the plant out of a loop, where its roles say."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import bdsim
 import networkx as nx
@@ -11,75 +12,101 @@ from bdsim.block import Block
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.named import Tap
-from ..wiring.ports import port_text
+from ..wiring.ports import port_text, unused_name
+from .inference.sides import Sides, by_short_name, labelled, margins_among
+from .roles import declared_in
 
 
-class Sides(NamedTuple):
-    """The blocks of a loop that stand for the real system, the output that drives them, and those they give."""
+class Crossings(NamedTuple):
+    """The outputs that cross the cut: θ one way, and the other way J, any margins and the conditions by name."""
 
-    plant: set[Block]
     command: PortOf
     cost: PortOf
-    margins: PortOf | None = None
+    margins: PortOf | None
+    conditions: dict[str, PortOf]
+
+    @property
+    def measured(self) -> dict[str, PortOf]:
+        """All that the controller takes, in the order of its inputs."""
+        return {"J": self.cost} | ({"margins": self.margins} if self.margins else {}) | self.conditions
 
 
-def sides(loop: bdsim.BlockDiagram) -> Sides:
-    """Find the plant of a loop: the block named "plant", every block marked `is_plant`, and the scopes."""
-    core = {block for block in loop.blocklist if block.name == "plant" or getattr(block, "is_plant", False)}
-    links = adapter.links(loop)
-    joined = nx.Graph((start[0], end[0]) for start, end in links if {start[0], end[0]} <= core)
-    joined.add_nodes_from(core)
-    for group in nx.connected_components(joined):  # a delay among the controller's blocks is the controller's
-        if all(
-            getattr(block, "_is_plant_only_beside_one", False) and block.name != "plant" for block in group
-        ):
-            core -= group
-    plant = core | {block for block in loop.blocklist if adapter.is_sink(block)}
-    for block in loop.blocklist:  # a source that feeds the plant alone, such as its load, is part of it
-        fed = {end[0] for start, end in links if start[0] is block}
-        if block.nin == 0 and fed & core and fed <= plant:
-            plant.add(block)
-    commands = list(dict.fromkeys(start for start, end in links if start[0] not in plant and end[0] in core))
-    costs = list(dict.fromkeys(start for start, end in links if start[0] in core and end[0] not in plant))
-    margins = _margins_among(costs, links)
-    costs = [port for port in costs if port != margins]
-    if len(commands) != 1 or len(costs) != 1:
-        taken, given = (", ".join(port_text(port, "output") for port in side) for side in (commands, costs))
+def crossings(sides: Sides) -> Crossings:
+    """Return the signals between plant and controller, or say why the loop cannot be cut."""
+    margins = margins_among(sides)
+    costs = [port for port in sides.measured if port != margins]
+    inport = next((block for block in sides.loop.blocklist if block.type == "inport"), None)
+    if not costs and (unread := (inport, 0) if inport else labelled(sides.loop, "J")):
+        costs = [unread] if unread[0] in sides.left_out else []
+    if len(sides.commands) == len(costs) == 1:
+        conditions = {
+            name: sides.conditions[label] for name, label in by_short_name(sides.conditions).items()
+        }
+        return Crossings(sides.commands[0], costs[0], margins, conditions)
+    taken, given = (
+        ", ".join(port_text(port, "output") for port in ports) or "nothing"
+        for ports in (sides.commands, costs)
+    )
+    if inport:
         raise ValueError(
-            f"cannot cut the plant out: it must take one signal and give one, but takes {taken or 'nothing'} and "
-            f"gives {given or 'nothing'}; name the plant 'plant', and set is_plant = True on any other block "
-            "that models the real system. Margins leave it by its second output"
+            f"a controller takes J and gives θ, but this one takes {given} and gives {taken}; give its OUTPORT one "
+            "port, and give its INPORT one port, or two for J and margins. Name any other input with Diagram.condition"
         )
-    return Sides(plant, commands[0], costs[0], margins)
+    raise ValueError(
+        f"cannot cut the plant out: it must take one signal and give one, but takes {taken} and gives {given}. Add "
+        "or insert each block that models the machine with side='plant', and each that is deployed with "
+        "side='controller'. Name any other measured signal with Diagram.condition. Margins leave the plant by its "
+        "second output"
+    )
 
 
-def _margins_among(given: list[PortOf], links: list[adapter.Link]) -> PortOf | None:
-    """Return which of a plant's two signals is the margins: the one read under that name, or a second output."""
-    if len(given) != 2:
-        return None
-    named = {start for start, (block, port) in links if adapter.port_names(block, "input")[port] == "margins"}
-    found = [port for port in given if port in named] or [port for port in given if port[1] == 1]
-    return found[0] if len(found) == 1 else None
+def remove_plant(sides: Sides, *, keep_sources: bool = False) -> None:
+    """Put an INPORT for what is measured, and an OUTPORT for θ, in the place of all that `sides.loop` leaves out.
 
+    With `keep_sources`, a condition that does not depend on θ is still simulated inside.
+    """
+    loop, found, declared = sides.loop, crossings(sides), declared_in(sides.loop)
+    measured, removed = found.measured, set(sides.left_out)
+    for name, port in found.conditions.items():
+        if keep_sources and found.command[0] not in (sources := upstream(loop, [port[0]])):
+            removed -= sources
+            del measured[name]
+    links = [(start, end) for start, end in adapter.links(loop) if end[0] not in removed]
+    names = {block.type: block.name for block in removed}
+    # What was guessed stays as it is once the plant is gone. A log is judged again where the subsystem is used.
+    deployed = {block.name: "controller" for block in sides.deployed if block.nin}
+    keep_only(loop, set(loop.blocklist) - removed)
+    inport = bdsim.blocks.InPort(len(measured))
+    outport = bdsim.blocks.OutPort(1, inames=["theta"])
+    inport.outport_names(list(measured))
+    loop.add(names.get("inport") or unused_name(loop, "measured"), inport)
+    loop.add(names.get("outport") or unused_name(loop, "applied"), outport)
+    places = {source: port for port, source in enumerate(measured.values())}
+    loop.wirelist.clear()
+    for start, end in [*links, (found.command, (outport, 0))]:
+        loop.link((inport, places[start]) if start in places else start, end)
 
-def remove_plant(loop: Any) -> None:
-    """Put an INPORT for J, and any margins, and an OUTPORT for θ in the place of a `Diagram`'s plant."""
-    plant, command, cost, margins = sides(loop)
-    given = {"J": cost} if margins is None else {"J": cost, "margins": margins}
-    links = [(start, end) for start, end in adapter.links(loop) if end[0] not in plant]
-    for block in plant:
-        loop.delete_block(block)
-    measured = loop.add(unused_name(loop, "measured"), bdsim.blocks.InPort(len(given), onames=list(given)))
-    applied = loop.add(unused_name(loop, "applied"), bdsim.blocks.OutPort(1, inames=["theta"]))
-    loop.link(command, (applied, 0))
+    taps = {"J": (found.cost, 0), "margins": (found.margins, 1)}
+    for label, source in sides.conditions.items():
+        taps[label] = source, loop.signals[label].ndim
     loop.signals = {name: tap for name, tap in loop.signals.items() if tap.block in loop.blocknames}
-    for port, (name, source) in enumerate(given.items()):
-        for end in (end for start, end in links if start == source):
-            loop.link((measured, port), end)
-        loop.signals[name] = Tap(measured.name, "output", port, 0 if name == "J" else 1)
+    for label, (port, ndim) in taps.items():
+        if port in places:
+            loop.signals[label] = Tap(adapter.name_of(inport), "output", places[port], ndim)
+    stated = {name: side for name, side in declared.sides.items() if name in loop.blocknames}
+    loop._declared = declared.but(sides=stated | deployed)
 
 
-def unused_name(diagram: bdsim.BlockDiagram, stem: str) -> str:
-    """Return `stem`, numbered if the diagram has it already."""
-    names = (stem if count == 1 else f"{stem}{count}" for count in range(1, len(diagram.blocknames) + 2))
-    return next(name for name in names if name not in diagram.blocknames)
+def upstream(level: bdsim.BlockDiagram, blocks: Collection[Block]) -> set[Block]:
+    """Return these blocks, and all whose signals reach them."""
+    graph = nx.DiGraph((end[0], start[0]) for start, end in adapter.links(level))
+    graph.add_nodes_from(blocks)
+    return {block for layer in nx.bfs_layers(graph, list(blocks)) for block in layer}
+
+
+def keep_only(level: bdsim.BlockDiagram, blocks: Collection[Block]) -> None:
+    """Delete all other blocks, with their wires."""
+    for block in [block for block in level.blocklist if block not in blocks]:
+        level.delete_block(block)
+        if clock := adapter.clock_of(block):
+            clock.blocklist.remove(block)

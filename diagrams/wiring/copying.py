@@ -33,9 +33,8 @@ def copy_as(kind: type[Kind], diagram: bdsim.BlockDiagram) -> Kind:
         blocks, links = levels[key]
         result = kind(original.name)
         if isinstance(original, NamedDiagram):
-            result.signals, result.for_sample_time = dict(original.signals), original.for_sample_time
-            result.declared_delay, result.declared_lag = original.declared_delay, original.declared_lag
-            result.parameter_names = original.parameter_names
+            result.signals, result.parameter_names = dict(original.signals), original.parameter_names
+            result._declared, result._recipe = original._declared, original._recipe
         for name, block in blocks.items():
             twin = twins[block]
             adapter.rename(twin, name)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import bdsim
@@ -10,20 +12,44 @@ import numpy as np
 from bdsim.block import Block
 
 from ...blocks.core.arguments import Array
+from ...blocks.plants.maps import RealPlant
 from .signals import name_signals
 from .start import Started
+
+_STAND_INS = (0.0, 0.5, 3.0, 1e3, 1e6, 1e-3, -0.5, -1e3)
 
 
 class Model(Started):
     """A diagram with its subsystems opened, its start checked and its `signals` named.
 
+    original     the diagram that it was made from
+    known        the first values of those ports of an open diagram's INPORT of which they are known
     found_tones  those that no block declares, once somebody has looked for them
     """
 
-    def __init__(self, diagram: bdsim.BlockDiagram) -> None:
+    def __init__(self, diagram: bdsim.BlockDiagram, known: Mapping[int, float] | None = None) -> None:
+        self.original, self._known = diagram, known or {}
         super().__init__(diagram)
         self.signals = name_signals(self)
         self.found_tones: list[float] = []
+
+    def _evaluate_start(self) -> None:
+        """Start from stand-ins for what has not been measured yet, at which every block is defined."""
+        placeholders = [block for block in self.order if isinstance(block, RealPlant)]
+        errors = []
+        for known, value in itertools.product([self._known, {}] if self._known else [{}], _STAND_INS):
+            for block in placeholders:
+                block._cost = value
+            if self.external is not None:  # they differ, since a block may divide by a difference
+                ports = range(self.external.nout)
+                self.external.values = tuple(known.get(port, value * (1 + port / 16)) for port in ports)
+            try:
+                return super()._evaluate_start()
+            except ValueError as error:
+                if not placeholders and self.external is None:
+                    raise
+                errors.append(error)
+        raise errors[1]  # the first may be no more than a division by its 0
 
     @property
     def tones(self) -> Array:

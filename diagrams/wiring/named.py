@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import bdsim
 from bdsim.block import Block
 
-from ...blocks.core import arguments
 from ...blocks.core.base import Part
 from . import bdsim_adapter as adapter
 from .ports import check_declared_size, doubly_driven, find_block, find_port, split
-from .refit import Refit
 
 
 class Tap(NamedTuple):
@@ -30,11 +28,9 @@ class NamedDiagram(adapter.QuietDiagram):
         super().__init__(name)
         self.signals: dict[str, Tap] = {}
         self.parameter_names: tuple[str, ...] = ()
-        # What a scheme compensates: a delay in seconds, and a further lag of each probe in radians.
-        self.declared_delay = 0.0
-        self.declared_lag: arguments.Array | None = None
-        # Set by a scheme that chose its own frequencies: builds it again for a sample time.
-        self.for_sample_time: Refit | None = None
+        # The `Declared` roles and a scheme's `Recipe`, of seeking/. Both are frozen, so copies share them.
+        self._declared: Any = None
+        self._recipe: Any = None
 
     def __getitem__(self, name: Any) -> Any:
         if isinstance(name, str):
@@ -51,11 +47,9 @@ class NamedDiagram(adapter.QuietDiagram):
             super().connect(start, *ends, name=name)
             return
         source = find_port(self.blocknames, self._address(start), "output")
-        drivers = {end: driver for driver, end in adapter.links(self)}
         targets = [find_port(self.blocknames, self._address(end), "input") for end in ends]
-        for target in targets:
-            _check_link(source, target, drivers.get(target))
-            drivers[target] = source
+        for i, target in enumerate(targets):
+            _check_link(source, target, source if target in targets[:i] else self.driver_of(target))
         for target in targets:
             self.link(source, target)
 
@@ -88,7 +82,7 @@ class NamedDiagram(adapter.QuietDiagram):
 
     def _note_change(self) -> None:
         self.compiled = False
-        self.for_sample_time = None
+        self._recipe = self._recipe and self._recipe.after_rewiring()
 
     def _address(self, port: Any) -> str:
         if isinstance(port, bdsim.Plug):

@@ -18,16 +18,16 @@ from .ports import doubly_driven, port_text
 
 
 class External(Static):
-    """Stands in for the INPORT of an open diagram, whose signals come from outside. They start as zeros."""
+    """Stands in for the INPORT of an open diagram, whose signals come from outside. They start as `values`."""
 
     inputs = ()
 
     def __init__(self, names: list[str]) -> None:
-        self.outputs = names
+        self.outputs, self.values = names, (0.0,) * len(names)
         super().__init__()
 
     def compute(self, t: float) -> Any:
-        return (0.0,) * self.nout if self.nout > 1 else 0.0
+        return self.values if self.nout > 1 else self.values[0]
 
 
 class Opened:
@@ -50,12 +50,8 @@ class Opened:
         self._holders: dict[Block, SubsystemBlock] = {}  # by INPORT
         top = copy_as(NamedDiagram, diagram)
         self._open(top, "")
-        levels: list[Any] = [top, *(outer.subsystem for outer in self.subsystems)]
-        self.declared_delay = max(level.declared_delay for level in levels)
-        self.declared_lag = next(
-            (level.declared_lag for level in levels if level.declared_lag is not None), None
-        )
-        named = {level.parameter_names for level in levels} - {()}
+        self.levels: list[Any] = [top, *(outer.subsystem for outer in self.subsystems)]
+        named = {level.parameter_names for level in self.levels} - {()}
         self.parameter_names = (
             top.parameter_names
             if len(named) > 1

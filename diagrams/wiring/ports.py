@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping
 
+from bdsim import BlockDiagram
 from bdsim.block import Block
 
 from ...blocks.core.base import Part, describe, fits
@@ -65,6 +66,12 @@ def find_port(blocks: Mapping[str, Block], address: str, side: str) -> PortOf:
     if port.isdecimal() and int(port) < len(names):
         return block, int(port)
     raise unknown(f"{side} of {block.name!r}", port, names)
+
+
+def unused_name(diagram: BlockDiagram, stem: str) -> str:
+    """Return `stem`, numbered if the diagram has it already."""
+    names = (stem if count == 1 else f"{stem}{count}" for count in range(1, len(diagram.blocknames) + 2))
+    return next(name for name in names if name not in diagram.blocknames)
 
 
 def port_text(port: PortOf, side: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 from bdsim.block import Block
@@ -25,10 +26,11 @@ def name_signals(model: Started) -> dict[str, Signal]:
     labelled = {name: _tapped(model, block, tap) for name, (block, tap) in model.taps.items()}
     # A label of a subsystem also goes by its bare name, if that is not ambiguous.
     bare = [name.rpartition("/")[2] for name in labelled]
+    counts = Counter(bare)
     signals = {
         short: signal
         for short, signal in zip(bare, labelled.values(), strict=True)
-        if bare.count(short) == 1 and short not in model.blocks
+        if counts[short] == 1 and short not in model.blocks
     }
     signals |= labelled
     for block in (*model.blocks.values(), *model.subsystems):

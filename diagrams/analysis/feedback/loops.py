@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +11,25 @@ import numpy as np
 from bdsim.block import Block
 
 from ....blocks.bounded.compensation import PhaseLead
-from ....blocks.core.arguments import Array
-from ....blocks.dithered.dither import Correlator, DerivativeEstimator
+from ....blocks.bounded.modulation import Demodulator
+from ....blocks.bounded.phase_guard import PhaseGuard
+from ....blocks.core.arguments import Array, goal_sign
+from ....blocks.core.base import Part
+from ....blocks.dithered.dither import Correlator, DerivativeEstimator, Dither, GradientEstimator
 from ....blocks.dithered.scheduled import HarmonicObserver
 from ....blocks.signals.leads import Differentiator
 from ....blocks.tracing.hidden_state import is_library
-from ...wiring import bdsim_adapter as adapter
+from ...seeking.inference.description import (
+    declared_by,
+    first_inverse_hessian,
+    goal_of,
+    labelled_in,
+    roles_of,
+)
 from ...wiring.bdsim_adapter import PortOf
 from ...wiring.model import Model, waveform_frequency
+
+_SHAPED = (Demodulator, Dither, GradientEstimator, PhaseGuard)
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ class Loop:
     def is_as_built(self) -> bool:
         """Whether the controller is made of our blocks and of sums, so that no other can have changed a sign."""
         return all(
-            (is_library(type(block)) and hasattr(block, "built_with"))
+            (is_library(type(block)) and isinstance(block, Part))
             or (isinstance(block, bdsim.blocks.Sum) and set(block.signs) == {"+"})
             or (isinstance(block, bdsim.blocks.Prod) and set(block.ops) == {"*"})
             for block in self.controller
@@ -112,7 +122,7 @@ class Loop:
     @property
     def has_harmonics(self) -> bool:
         """Whether the probes are of some other shape than a sine."""
-        shapes = [getattr(block, "probe", "sine") for block in (*self.sources, *self.members)]
+        shapes = [block.probe for block in (*self.sources, *self.members) if isinstance(block, _SHAPED)]
         shapes += [block.wave for block in self.sources if isinstance(block, bdsim.blocks.WaveForm)]
         return any(isinstance(shape, str) and shape != "sine" for shape in shapes)
 
@@ -122,38 +132,31 @@ class Loop:
         for block in self.controller:  # `tune` changes a block, and not what its scheme declared
             if isinstance(block, Correlator | PhaseLead | HarmonicObserver) and np.any(block.lag):
                 return np.atleast_1d(block.lag)
-        declared = self.model.declared_lag
-        return self.probes * self.model.declared_delay + (0.0 if declared is None else declared)
+        roles = roles_of(self.model)
+        return self.probes * roles.delay + (0.0 if roles.lag is None else roles.lag)
 
     @property
     def gamma0(self) -> Array | None:
         """Γ at t = 0, if some block gives it."""
-        for block in self.controller:
-            if block.nstates and "gamma" in (names := adapter.port_names(block, "output")):
-                return np.atleast_2d(block.outport_value(names.index("gamma")))
-        return None
+        return first_inverse_hessian(self.model, self.controller)
 
     @property
     def goal_sign(self) -> float | None:
         """+1 if the controller is set to minimise, −1 to maximise, and None if it does not say."""
-        signs = [block.sign for block in self.controller if isinstance(getattr(block, "sign", 0), float)]
-        if (gamma0 := self.gamma0) is not None:
-            signs.append(np.sign(gamma0[0, 0]))
-        return float(math.prod(signs)) if signs else None
+        goal = goal_of(self.model, self.controller)
+        return None if goal is None else goal_sign(goal)
 
     @property
     def bounds(self) -> tuple[Array, Array] | None:
         """The limits on θ, if any is finite."""
-        for block in self.controller:
-            limits = getattr(block, "bounds", None)
-            if isinstance(limits, tuple) and len(limits) == 2 and np.isfinite(limits).any():
-                return limits
-        return None
+        declared = [*declared_by([block for block, _ in self.theta], "bounds"), roles_of(self.model).bounds]
+        declared += declared_by(self.controller, "bounds")
+        return next((limits for limits in declared if limits is not None and np.isfinite(limits).any()), None)
 
 
-def is_plant(block: Block) -> bool:
-    """Say whether a block models the real system."""
-    return bool(getattr(block, "is_plant", False)) or "plant" in adapter.name_of(block).split("/")
+def plant_of(model: Model) -> set[Block]:
+    """Return the blocks that model the real system. In an open diagram, its INPORT stands for them."""
+    return {model.blocks[name] for name in roles_of(model).plant if name in model.blocks}
 
 
 def tones_of(block: Block) -> Array:
@@ -170,11 +173,7 @@ def probes_at_random(block: Block) -> bool:
 
 def outputs_labelled(model: Model, label: str, blocks: Collection[Block]) -> list[PortOf]:
     """Return the outputs of these blocks that have this label, in any subsystem."""
-    return [
-        (signal.block, signal.port)
-        for name, signal in model.signals.items()
-        if name.rpartition("/")[2] == label and signal.port is not None and signal.block in blocks
-    ]
+    return [model.signals[name][:2] for name in labelled_in(model, label, blocks)]  # type: ignore[misc]
 
 
 def _output_shapes(loop: Loop, block: Block) -> Iterable[Any]:

@@ -10,6 +10,7 @@ import bdsim
 import networkx as nx
 from bdsim.block import Block
 
+from ....blocks.bounded.compensation import PhaseLead
 from ....blocks.bounded.integrators import Integrator
 from ....blocks.core.sampled import Sampled
 from ....blocks.plants.models import LinearSystem
@@ -17,15 +18,15 @@ from ....blocks.signals.filters import LowPass, Washout
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.bdsim_adapter import PortOf
 from ...wiring.model import Model
-from .loops import Loop, is_plant, outputs_labelled, probes_at_random, tones_of
+from .loops import Loop, outputs_labelled, plant_of, probes_at_random, tones_of
 
 _LINEAR = (
     *(getattr(bdsim.blocks, name) for name in ("Sum", "Gain", "Integrator", "LTI_SS", "Mux", "DeMux")),
     *(Integrator, LinearSystem, LowPass, Washout),
 )
 WHAT_A_LOOP_NEEDS = (
-    "that needs a source with `tones`, a block that mixes them with the cost, and feedback through a block named "
-    "'plant' or marked is_plant. Of a sampled loop, pass the scheme that it was made from"
+    "that needs a source with `tones`, a block that mixes them with the cost, and feedback through a block that "
+    "was added with side='plant'. Of a sampled loop, pass the scheme that it was made from"
 )
 
 
@@ -41,9 +42,9 @@ def find_loops(model: Model) -> list[Loop]:
         for source in sources:
             readers[source].append(block)
 
-    loops, seen = [], set()
+    loops, seen, plants = [], set(), plant_of(model)
     for plant in model.order:
-        if plant not in seen and (is_plant(plant) or plant is model.external):
+        if plant not in seen and plant in plants:
             members = _reach(feeders[plant], feeders.get) & _reach(readers[plant], readers.get)
             seen |= members
             if members and (loop := _as_loop(model, members, feeders)):
@@ -64,7 +65,7 @@ def may_seek(model: Model) -> bool:
 
 def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]]) -> Loop | None:
     ordered = [block for block in model.order if block in members]
-    plants = {block for block in ordered if is_plant(block) or block is model.external}
+    plants = plant_of(model) & members
 
     def outside_of(blocks: Iterable[Block]) -> set[Block]:
         def beyond(block: Block) -> list[Block]:
@@ -92,8 +93,8 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
     if not theta or any(model.shapes[port] is None for port in theta):
         return None
     is_open = model.external in members
-    # A block that is tuned to the probes, such as one that compensates a lag, is the controller's.
-    tuned = {block for block in ordered if block not in plants and hasattr(block, "omega")}
+    # It reads only the cost, but undoes the plant's lag and is no part of it.
+    tuned = {block for block in ordered if block not in plants and isinstance(block, PhaseLead)}
     probed = {block for block in ordered if outside_of([block]) & sources}
     downstream = _downstream(model, theta, members, {*mixers, *sources, *tuned, *probed})
     cost = _cost_port(model, mixers, downstream)
@@ -199,12 +200,9 @@ def _integrator_behind(model: Model, theta: PortOf, members: set[Block]) -> Bloc
     for block in nearest_first:
         nearest_first += [b for b, _ in model.sources[block] if b in members and b not in nearest_first]
     fitting = [block for block in nearest_first if block.nstates == size]
-    evident = [
-        block
-        for block in fitting
-        if isinstance(block, Integrator | bdsim.blocks.Integrator)
-        or adapter.name_of(block).endswith("integrator")
-    ]
+    estimates = {block for block, _ in outputs_labelled(model, "theta_hat", members)}
+    evident = [block for block in fitting if isinstance(block, Integrator | bdsim.blocks.Integrator)]
+    evident += [block for block in fitting if block in estimates]
     return next(iter(evident or [block for block in fitting if block is theta[0]]), None)
 
 

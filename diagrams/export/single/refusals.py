@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ....blocks.core.arguments import Array
@@ -52,7 +50,7 @@ def check_counters(law: Law) -> None:
     costs = 1 + 1e-3 * np.random.default_rng(0).random(_REHEARSED_STEPS)
 
     def rises(start: Array) -> tuple[Array, Array]:
-        seen = np.array(list(map(np.copy, _rehearsal(law, start, costs))))
+        seen = np.array(list(map(np.copy, law.rehearsal(start, costs))))
         changes = np.diff(seen[_REHEARSED_STEPS // 2 :, places], axis=0)
         largest = changes[np.abs(changes).argmax(axis=0), np.arange(len(places))]
         is_even = (np.isclose(changes, largest, rtol=1e-6, atol=0) | (changes == 0)).all(axis=0)
@@ -77,7 +75,7 @@ def check_counters(law: Law) -> None:
 def check_resolution(law: Law) -> None:
     """Refuse a parameter whose probe is lost in its own rounding."""
     steps = min(max(law.window, _REHEARSED_STEPS), _MOST_PROBING_STEPS)
-    theta = np.array([law.parts(state).theta.copy() for state in _rehearsal(law, law.start, np.zeros(steps))])
+    theta = np.array([law.parts(state).theta.copy() for state in law.rehearsal(law.start, np.zeros(steps))])
     swing, rounding = np.ptp(theta, axis=0), np.spacing(np.abs(theta[0]).astype(np.float32))
     names = law.sampled.model.parameter_names
     for i in np.flatnonzero((swing > 0) & (swing < _FEWEST_ROUNDINGS * rounding)).tolist():
@@ -85,13 +83,3 @@ def check_resolution(law: Law) -> None:
             f"the probe moves {repr(names[i]) if names else f'theta[{i}]'} by {swing[i]:.2g}, but a float near "
             f"{theta[0, i]:g} is rounded to {rounding[i]:.2g}; measure it from a nearer origin, or widen the probe"
         )
-
-
-def _rehearsal(law: Law, state: Array, costs: Array) -> Iterator[Array]:
-    """Yield the states that these costs lead to, with every margin at 1. Each overwrites the last."""
-    runner, size = law.runner(), len(state)
-    runner.variables[:size], runner.variables[size:] = state, 1.0
-    for runner.variables[size] in costs:
-        runner.run()
-        runner.variables[:size] = runner.next
-        yield runner.next

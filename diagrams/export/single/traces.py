@@ -17,7 +17,7 @@ from .residues import compensated
 
 
 class Traces(NamedTuple):
-    """The next state and some signals as functions of [state, cost, margins, clock], and C that fills the clock."""
+    """The next state and some signals as functions of [state, inputs, clock], and C that fills the clock."""
 
     functions: list[Traced]
     start: Array
@@ -29,9 +29,9 @@ def single_traces(law: Law, signals: list[str]) -> Traces:
     places = law.parts(np.arange(len(law.start)))
     summed = _summed(law)
     tape = Tape()
-    sizes = len(law.start), len(summed), 1, law.margins
-    state, residues, cost, margins = map(tape.variables, sizes)
-    after = law.step(state, cost[0], margins)
+    sizes = len(law.start), len(summed), law.inputs.size
+    state, residues, inputs = map(tape.variables, sizes)
+    after = law.step(state, inputs)
     for k, i in enumerate(summed):
         after[i], residues[k] = compensated(state[i], after[i], residues[k])
     results = [[after, residues], *(law.signal(name, state) for name in signals)]
@@ -53,7 +53,7 @@ def _summed(law: Law) -> list[int]:
     """Return the places of the states in which a rounding error moves θ or its estimate."""
     places, sampled = law.parts(np.arange(len(law.start))), law.sampled
     tape = Tape()
-    theta, estimate, _ = sampled.outputs(0.0, tape.variables(len(places.x)), 0.0, np.zeros(law.margins))
+    theta, estimate, _ = sampled.outputs(0.0, tape.variables(len(places.x)), sampled.unmeasured)
     averaging = [] if sampled.has_estimate else [places.weight, *places.weighted_theta]
     return [*averaging, *places.x[sorted(tape.variables_in(flatten([theta, estimate])))]]
 

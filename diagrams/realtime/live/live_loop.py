@@ -41,6 +41,7 @@ class LiveLoop:
         self._checkpoint = _checked_path("checkpoint", checkpoint)
         seconds = arguments.number("checkpoint_every", checkpoint_every, positive=True)
         self._beats_between_saves = math.ceil(seconds / controller.dt - 1e-9)
+        self._inputs = controller._law.inputs
         self._log: Log | None = None
         self._applied: Array | None = None
         self._interrupts, self._metronome = Interrupts(), Metronome(controller.dt)
@@ -58,7 +59,7 @@ class LiveLoop:
                         f"log and checkpoint are both {os.fspath(path)!r}; give each its own file"
                     )
                 names = controller.parameter_names or [str(i) for i in range(len(controller.theta))]
-                self._log = stack.enter_context(contextlib.closing(Log(path, names, controller._law.margins)))
+                self._log = stack.enter_context(contextlib.closing(Log(path, names, self._inputs)))
             self._recover()
             self._save()
             controller._law.pace  # noqa: B018  (found now, so that parking needs no time to prepare)
@@ -87,7 +88,7 @@ class LiveLoop:
         before = log.last.t if log is not None and log.last is not None else 0.0
         for _ in itertools.count() if steps is None else range(steps):
             controller._overruns += metronome.wait()
-            cost, margins = self._reading(self._measure())
+            cost, margins, conditions = self._reading(self._measure())
             with self._interrupts.deferred():
                 row = Row(
                     before + metronome.beat * controller.dt,
@@ -95,9 +96,10 @@ class LiveLoop:
                     controller.theta,
                     cost,
                     margins,
+                    conditions,
                 )
                 estimate = controller.estimate
-                controller.step(cost, margins)
+                controller.step(cost, margins, conditions=conditions)
                 if log is not None:
                     log.write(row, estimate)
             self._send()
@@ -111,17 +113,34 @@ class LiveLoop:
                 )
                 bar.update()
 
-    def _reading(self, value: Any) -> tuple[float | None, Array]:
-        count = self._controller._law.margins
-        if value is None:
-            return None, np.full(count, np.nan)
-        is_pair = isinstance(value, tuple | list) and len(value) == 2
-        if count and not is_pair:
-            raise TypeError(
-                f"measure gave {arguments.show(value)}, but the scheme declares margins={count}; return (J, margins)"
+    def _reading(self, value: Any) -> tuple[float | None, Array, Array]:
+        """Return J, the margins and the conditions in what `measure` gave."""
+        inputs = self._controller._law.inputs
+        if inputs != self._inputs and self._log is not None:
+            raise ValueError(
+                "retune has changed the conditions, which the log has as columns; start a new log"
             )
-        cost, margins = value if is_pair else (value, None)
-        return None if cost is None else as_cost(cost), as_margins(margins, count)
+        if value is None:
+            return None, np.full(inputs.margins, np.nan), inputs.as_conditions(None)
+        parts = ["J", *["margins"] * bool(inputs.margins), *["conditions"] * bool(inputs.conditions)]
+        size = len(value) if isinstance(value, tuple | list) else 1
+        if size == 3 or (size, len(parts)) == (2, 1):
+            parts = ["J", "margins", "conditions"][:size]
+        if len(parts) not in (1, size):
+            declared = (
+                f"margins={inputs.margins}" if inputs.margins else f"the conditions {list(inputs.conditions)}"
+            )
+            raise TypeError(
+                f"measure gave {arguments.show(value)}, but the scheme declares {declared}; "
+                f"return ({', '.join(parts)})"
+            )
+        given = dict(zip(parts, value if len(parts) > 1 else [value], strict=True))
+        cost = None if given["J"] is None else as_cost(given["J"])
+        is_blank = cost is None and given.get("margins") is None
+        margins = (
+            np.full(inputs.margins, np.nan) if is_blank else as_margins(given.get("margins"), inputs.margins)
+        )
+        return cost, margins, inputs.as_conditions(given.get("conditions"))
 
     def _send(self) -> None:
         theta = self._controller.theta
@@ -156,7 +175,7 @@ class LiveLoop:
                 if not np.array_equal(row.theta, controller.theta):
                     controller._place(rows[-1].theta)
                     return
-                controller.step(row.J, row.margins)
+                controller.step(row.J, row.margins, conditions=row.conditions)
 
     def _save(self) -> None:
         if self._log is not None:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....blocks.core.arguments import Array, show
+from ..step.inputs import Inputs
 
 _CLOCK = re.compile(rb",\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}\+00:00\r?$")
 
@@ -27,16 +28,18 @@ class Row(NamedTuple):
     theta: Array
     J: float | None
     margins: Array
+    conditions: Array
 
 
 class Log:
     """An open log. A last row that a crash cut short is dropped; `clock` comes last so that this shows."""
 
-    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], margins: int) -> None:
-        self._path, self._n, self._margins = Path(path), len(names), margins
+    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], inputs: Inputs) -> None:
+        self._path, self._n, self._inputs = Path(path), len(names), inputs
         columns = ["t", "reading", *(f"theta[{name}]" for name in names), "J"]
         columns += [
-            *(f"margins[{i}]" for i in range(margins)),
+            *(f"margins[{i}]" for i in range(inputs.margins)),
+            *(f"conditions[{name}]" for name in inputs.entries),
             *(f"theta_hat[{name}]" for name in names),
             "clock",
         ]
@@ -62,6 +65,7 @@ class Log:
         cells = [f"{row.t:.15g}", row.reading, *row.theta.tolist(), "" if row.J is None else row.J]
         cells += [
             *row.margins.tolist(),
+            *row.conditions.tolist(),
             *estimate.tolist(),
             datetime.now(UTC).isoformat(timespec="microseconds"),
         ]
@@ -117,14 +121,13 @@ class Log:
     def _parsed(self, line: str) -> Row:
         cells, n = line.split(","), self._n
         try:
-            if len(cells) != 2 * n + self._margins + 4:
+            if len(cells) != 2 * n + self._inputs.margins + len(self._inputs.entries) + 4:
                 raise ValueError(line)
-            theta, margins = (
+            theta, others = (
                 np.array(part, dtype=float) for part in (cells[2 : 2 + n], cells[3 + n : -1 - n])
             )
-            return Row(
-                float(cells[0]), int(cells[1]), theta, float(cells[2 + n]) if cells[2 + n] else None, margins
-            )
+            cost = float(cells[2 + n]) if cells[2 + n] else None
+            return Row(float(cells[0]), int(cells[1]), theta, cost, *np.split(others, [self._inputs.margins]))
         except ValueError:
             raise self._foreign(f"has a row that Controller.run did not write, {show(line)}") from None
 

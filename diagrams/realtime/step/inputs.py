@@ -1,90 +1,92 @@
-"""What goes into a controller: the cost, and as many margins as its diagram reads."""
+"""What goes into a controller: the cost, any margins and any conditions, checked and laid end to end."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import bdsim
 import numpy as np
 
 from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
-from ....blocks.core.base import Static
-from ...seeking.cutting import sides, unused_name
-from ...seeking.diagram import Diagram, copy_diagram, cut_plant
-from ...wiring import bdsim_adapter as adapter
-from ...wiring.model import Model
+from ...wiring.ports import unknown
 
 
-class Margins(Static):
-    """Joins numbers into the vector of margins, since a trace takes one number on each outer port."""
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """The layout of one measurement: [J, margins, conditions, delivery].
 
-    def __init__(self, count: int) -> None:
-        self.inputs, self.outputs = {f"m{i}": () for i in range(count)}, {"margins": (count,)}
-        super().__init__()
+    margins     how many there are
+    conditions  the shape of each, by name
+    holds       the conditions that hold the search
+    delivery    how many numbers tell the diagram how a reading came about. They are 0 for an ordinary step
+    """
 
-    def compute(self, t: float, *margins: Any) -> Any:
-        return np.array(margins)
+    margins: int = 0
+    conditions: Mapping[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    holds: tuple[str, ...] = ()
+    delivery: int = 0
 
+    @functools.cached_property
+    def places(self) -> dict[str, slice]:
+        """Where each condition lies among the conditions."""
+        ends = np.cumsum([0, *map(math.prod, self.conditions.values())]).tolist()
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.conditions)}
 
-def opened(diagram: bdsim.BlockDiagram) -> tuple[Diagram, int]:
-    """Return the controller of a diagram, with one number on each port of its INPORT, and its count of margins."""
-    controller = cut_plant(diagram)
-    old = next(block for block in controller.blocklist if block.type == "inport")
-    if old.nout == 1:
-        return controller, 0
-    if old.nout != 2:
-        raise ValueError(
-            "a controller takes J and gives θ; give its INPORT one port, or two for J and margins"
-        )
-    readers = [(start[1], end) for start, end in adapter.links(controller) if start[0] is old]
-    count = _count(diagram, [end for port, end in readers if port == 1])
-    name = adapter.name_of(old)
-    controller.delete_block(old)
-    new = controller.add(name, bdsim.blocks.InPort(1 + count, onames=["J", *(f"m{i}" for i in range(count))]))
-    joined = controller.add(unused_name(controller, "joined"), Margins(count))
-    for i in range(count):
-        controller.link((new, 1 + i), (joined, i))
-    for port, end in readers:
-        controller.link((joined if port else new, 0), end)
-    for label, tap in controller.signals.items():
-        if (tap.block, tap.port) == (name, 1):
-            controller.signals[label] = tap._replace(block=joined.name, port=0)
-    return controller, count
+    @functools.cached_property
+    def entries(self) -> list[str]:
+        """A name for each number among the conditions, such as "load" or "wind[0]"."""
+        sizes = {name: math.prod(shape) for name, shape in self.conditions.items()}
+        return [name if size == 1 else f"{name}[{i}]" for name, size in sizes.items() for i in range(size)]
 
+    @property
+    def size(self) -> int:
+        """How many numbers there are in all."""
+        return 1 + self.margins + len(self.entries) + self.delivery
 
-def _count(diagram: bdsim.BlockDiagram, readers: list[adapter.PortOf]) -> int:
-    """Return the size that a reader of the margins declares, or else the size that the plant gives."""
-    for block, port in readers:
-        shape = block.input_shapes[port] if hasattr(block, "input_shapes") else None
-        if shape is not None and -1 not in shape:
-            return math.prod(shape)
-    if any(block.type == "inport" for block in diagram.blocklist):
-        raise ValueError(
-            "a controller takes J and gives θ; give its INPORT one port. For margins on a second port, declare "
-            'their size in the block that reads them: inputs = {"J": (), "margins": (2,)}'
-        )
-    loop = copy_diagram(diagram)
-    block, port = sides(loop).margins or readers[0]
-    loop.label("margins", f"{block.name}.{port}")
-    return math.prod(Model(loop).signals["margins"].shape)
+    def split(self, values: Any) -> tuple[Any, Any, Any, Any]:
+        """Return J, and views of the margins, the conditions and the delivery."""
+        first, last = 1 + self.margins, self.size - self.delivery
+        return values[0], values[1:first], values[first:last], values[last:]
+
+    def as_conditions(self, values: Any, argument: str = "conditions") -> Array:
+        """Return conditions, given by name or in their declared order, as floats. NaN marks what is missing."""
+        result = np.full(len(self.entries), np.nan)
+        if values is None:
+            return result
+        names = list(values.keys()) if hasattr(values, "keys") else None  # a mapping, or a row of pandas
+        if names is not None and (
+            isinstance(values, Mapping) or any(isinstance(name, str) for name in names)
+        ):
+            for name in names:
+                if name not in self.places:
+                    raise unknown("condition", name, self.places)
+                place = self.places[name]
+                result[place] = _numbers(values[name], place.stop - place.start, f"{argument}[{name!r}]")
+            return result
+        if not self.entries and np.size(values):
+            raise ValueError(
+                f"{argument}={arguments.show(values)} would be ignored, since the diagram declares none; "
+                "name each measured signal with Diagram.condition"
+            )
+        if isinstance(values, list | tuple) and len(values) == len(self.places) != len(self.entries):
+            return self.as_conditions(dict(zip(self.places, values, strict=True)), argument)
+        return _numbers(values, len(result), argument, f" ({', '.join(self.entries)})")
 
 
 def as_cost(value: Any, name: str = "J") -> float:
     """Return a measurement as a float, which is NaN if it is missing."""
-    if value is None or value is np.ma.masked:
+    if value is None:
         return math.nan
     is_pair = isinstance(value, tuple) and len(value) == 2
-    if (
-        not is_pair
-        and not isinstance(value, str | bytes)
-        and np.size(value) == 1
-        and not np.iscomplexobj(value)
-    ):
+    if not is_pair and not isinstance(value, str | bytes):
+        number = arguments.with_nan(value)
         try:
-            return float(np.ravel(value)[0])
+            if np.size(number) == 1 and not np.iscomplexobj(number):
+                return float(np.ravel(number)[0])
         except OverflowError:
             return math.inf
         except (TypeError, ValueError):
@@ -102,17 +104,27 @@ def as_margins(values: Any, count: int) -> Array:
             return np.zeros(0)
         raise ValueError(
             f"margins={arguments.show(values)} would be ignored, since the scheme declares none; "
-            "build it as adaptive_newton(..., margins=m) for m of them"
+            "build it as adaptive_newton(..., margins=m) for m of them, or pass conditions as conditions="
         )
     if values is None or isinstance(values, Mapping):
         raise ValueError(
             f"the scheme declares margins={count}, but got {arguments.show(values)}; call step(J, margins) with "
             "a list of that many numbers, and NaN for one that is missing"
         )
-    items = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    return _numbers(values, count, "margins", f" (margins={count})")
+
+
+def _numbers(values: Any, count: int, name: str, which: str = "") -> Array:
+    """Return so many measurements as floats. None stands for one that is missing, or for all."""
+    if values is None or (count == 1 and isinstance(values, float)):
+        return np.full(count, values, dtype=float)
+    numbers = arguments.with_nan(values)
+    if isinstance(numbers, np.ndarray) and (numbers.size == count or numbers.ndim > 1):
+        numbers = numbers.ravel()
+    items = list(numbers) if np.iterable(numbers) and not isinstance(numbers, str) else [numbers]
     if len(items) != count:
         raise ValueError(
-            f"margins={arguments.show(values)} has length {len(items)}, but the scheme declares "
-            f"margins={count}; give that many"
+            f"{name}={arguments.show(values)} has length {len(items)}, but the scheme declares {count}{which}; "
+            "give that many"
         )
-    return np.array([as_cost(item, f"margins[{i}]") for i, item in enumerate(items)])
+    return np.array([as_cost(item, f"{name}[{i}]") for i, item in enumerate(items)])

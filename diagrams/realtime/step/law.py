@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import bdsim
@@ -20,8 +20,7 @@ from ....blocks.tracing.symbols import Tape
 from . import guards
 from .native_step import NativeStep
 from .sampling import SampledModel, fitted
-from .state import SCALARS as SCALARS
-from .state import State as State
+from .state import State
 
 OUTLIER_FACTOR = 20.0
 _LARGEST = 1e300
@@ -32,7 +31,7 @@ _SHORT_OF_LIMIT = 0.999  # so that rounding takes no step over it
 
 
 class Runner(NamedTuple):
-    """A law on numbers: fill `variables` with [state, cost, margins], call `run()`, and read the next state."""
+    """A law on numbers: fill `variables` with [state, inputs], call `run()`, and read the next state."""
 
     variables: Array
     run: Callable[[], Any]
@@ -41,10 +40,11 @@ class Runner(NamedTuple):
 
 
 class Law:
-    """`start` is the first flat state, and `step(state, cost, margins)` the next.
+    """`start` is the first flat state, and `step(state, inputs)` the next.
 
-    n, margins      how many parameters and margins there are
-    hessian_signal  "gamma" if the diagram estimates the inverse of the Hessian, "hessian" if the Hessian, or None
+    n       how many parameters there are
+    inputs  the layout of a measurement
+    roles   those of the controller's signals
     """
 
     def __init__(self, diagram: bdsim.BlockDiagram, dt: float, outlier_factor: float | None) -> None:
@@ -56,41 +56,49 @@ class Law:
         self.outlier_factor = outlier_factor
         self.diagram = fitted(diagram, self.dt)
         self.sampled = sampled = SampledModel(self.diagram, self.dt)
-        self.n, self.margins = sampled.n, sampled.margins
-        model = sampled.model
-        has_hessian = sampled.is_labelled("hessian")
-        self.hessian_signal = "gamma" if "gamma" in model.signals else "hessian" if has_hessian else None
-        tones = model.tones
+        self.n, self.inputs, self.roles = sampled.n, sampled.inputs, sampled.roles
+        tones = sampled.model.tones
         self.window = math.ceil(_WINDOW_PERIODS * 2 * math.pi / (tones[0] * self.dt)) if len(tones) else 1
         self._memory = self.window if len(tones) else _MEMORY_WITHOUT_TONES
-        zero, margins = np.zeros(self.n), np.zeros(self.margins)
-        theta, estimate, _ = sampled.outputs(0.0, sampled.start, 0.0, margins)
-        places = dict.fromkeys(("theta", "aim", "good", "haven"), theta)
+        theta, estimate, _ = sampled.outputs(0.0, sampled.start, sampled.unmeasured)
+        cost, margins, conditions, _ = self.inputs.split(sampled.unmeasured)
         self.start = State(
-            weighted_theta=zero, estimate=estimate, stride=zero, margins=margins, x=sampled.start, **places
+            cost=cost,
+            x=sampled.start,
+            margins=margins,
+            conditions=conditions,
+            gaps=0 * conditions,
+            incomplete=0 * conditions[:1],
+            estimate=estimate,
+            **dict.fromkeys(("weighted_theta", "stride"), np.zeros(self.n)),
+            **dict.fromkeys(("theta", "aim", "good", "haven"), theta),
         ).flat()
+
+    @classmethod
+    def to_deploy(cls, diagram: bdsim.BlockDiagram, dt: float, outlier_factor: float | None) -> Law:
+        """Return the law for a real machine, with a warning for each block whose side had to be guessed."""
+        law = cls(diagram, dt, outlier_factor)
+        for doubt in law.sampled.cut.doubts:
+            arguments.warn(doubt)
+        return law
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Law, (self.diagram, self.dt, self.outlier_factor)
 
     def parts(self, state: Any) -> State:
         """Return views of the parts of a flat state."""
-        return State.of(state, self.n, self.margins)
+        return State.of(state, self.n, self.inputs)
 
     def signal(self, name: str, state: Any) -> Any:
         """Return a signal of the controller, with the last measurement on its inputs."""
         now = self.parts(state)
-        return self.sampled.signal(name, now.steps * self.dt, now.x, now.cost, now.margins)
+        return self.sampled.signal(name, now.steps * self.dt, now.x, now.measured)
 
     def traced(self, *signals: str) -> Traced:
-        """Return the function [state, cost, margins] → next state, or else → these signals."""
+        """Return the function [state, inputs] → next state, or else → these signals."""
         tape = Tape()
-        state, cost, margins = (
-            tape.variables(len(self.start)),
-            tape.variables(1),
-            tape.variables(self.margins),
-        )
-        groups = [self.signal(name, state) for name in signals] or [self.step(state, cost[0], margins)]
+        state, inputs = tape.variables(len(self.start)), tape.variables(self.inputs.size)
+        groups = [self.signal(name, state) for name in signals] or [self.step(state, inputs)]
         return Traced(tape, *groups)
 
     def runner(self) -> Runner:
@@ -101,37 +109,37 @@ class Law:
                 bound.inputs[0], bound.run, bound.outputs[0], NativeStep(self._traced_step.structure, bound)
             )
         size = len(self.start)
-        variables, result = np.zeros(size + 1 + self.margins), self.start.copy()
+        variables, result = np.zeros(size + self.inputs.size), self.start.copy()
 
         def run() -> None:
             with np.errstate(all="ignore"):
-                result[:] = self.step(variables[:size], variables[size], variables[size + 1 :])
+                result[:] = self.step(variables[:size], variables[size:])
 
         return Runner(variables, run, result)
 
-    def rehearse(self, costs: Iterable[float]) -> State:
-        """Return the state that these costs lead to from the start, with every margin at 1."""
-        runner, size = self.runner(), len(self.start)
-        runner.variables[:size], runner.variables[size:] = self.start, 1.0
-        for runner.variables[size] in costs:
+    def rehearsal(self, state: Array, costs: Iterable[float]) -> Iterator[Array]:
+        """Yield the states that these costs lead to, with every margin at 1 and no hold. Each overwrites the last."""
+        runner, size = self.runner(), len(state)
+        runner.variables[:size] = state
+        _, margins, conditions, _ = self.inputs.split(runner.variables[size:])
+        margins[:], conditions[:] = 1.0, self.parts(state).conditions
+        conditions[self._hold_places] = 0.0
+        for cost in costs:
+            runner.variables[size] = cost + self.sampled.unmeasured[0]  # where the diagram is defined
             runner.run()
             runner.variables[:size] = runner.next
-        return self.parts(runner.variables[:size].copy())
+            yield runner.next
 
-    @functools.cached_property
-    def goal(self) -> float:
-        """+1 for a search for a minimum, −1 for a maximum, and 0 if the diagram does not say."""
-        if self.hessian_signal == "gamma":
-            return float(np.sign(np.ravel(self.signal("gamma", self.start))[0]))
-        signs = (getattr(block, "sign", None) for block in self.sampled.model.order)
-        return next((sign for sign in signs if isinstance(sign, float)), 0.0)
+    def rehearse(self, costs: Iterable[float]) -> State:
+        """Return the last state of a rehearsal from the start."""
+        *_, last = self.rehearsal(self.start, costs)
+        return self.parts(last.copy())
 
     @functools.cached_property
     def pace(self) -> Array:
-        """A step within the rate limit: that of the block that gives θ, or else the largest that the probe makes."""
-        speed = getattr(self.sampled.model.results[0][0], "max_rate", ())
-        if np.shape(speed) == (self.n,):
-            return _SHORT_OF_LIMIT * self.dt * np.asarray(speed)
+        """A step within the rate limit: the declared one, or else the largest that the probe makes."""
+        if self.roles.max_rate is not None:
+            return _SHORT_OF_LIMIT * self.dt * np.broadcast_to(self.roles.max_rate, self.n)
         return self.rehearse(np.zeros(min(self._memory, _MOST_PACING_STEPS))).stride
 
     def stride_for(self, way: Array, seen: Any = 0.0) -> Array:
@@ -140,25 +148,55 @@ class Law:
         return np.where(stride > 0, stride, np.abs(way) / _MEMORY_WITHOUT_TONES)
 
     def inside(self, theta: Array) -> Array:
-        """Return the nearest point within the bounds of the block that gives θ."""
-        bounds = getattr(self.sampled.model.results[0][0], "bounds", None)
-        return np.clip(theta, *bounds) if isinstance(bounds, arguments.Limits) else theta.copy()
+        """Return the nearest point within the declared bounds."""
+        return theta.copy() if self.roles.bounds is None else np.clip(theta, *self.roles.bounds)
+
+    def is_holding(self, now: State) -> Any:
+        """Say whether `hold` is in force, or a condition holds the search."""
+        is_held = now.holding != 0
+        return is_held | np.any(now.conditions[self._hold_places] > 0.5) if self._hold_places else is_held
+
+    @functools.cached_property
+    def _hold_places(self) -> list[int]:
+        places = list(range(len(self.inputs.entries)))
+        return [place for name in self.inputs.holds for place in places[self.inputs.places[name]]]
 
     @functools.cached_property
     def _traced_step(self) -> Traced:
         return self.traced()
 
-    def step(self, state: Any, cost: Any, margins: Any = ()) -> Any:
+    def with_conditions(self, now: State, conditions: Any, is_number: Any) -> State:
+        """Return the state after the conditions of a measurement, of whose cost and margins `is_number` tells.
+
+        A feed-forward acts even if the cost is not used, since a change of load is just what makes a cost look wild.
+        """
+        is_known = np.abs(conditions) < _LARGEST
+        is_gap = ~is_known & (now.holding == 0)
+        now = now._replace(conditions=np.where(is_known, conditions, now.conditions), gaps=now.gaps + is_gap)
+        is_awake = ~self.is_holding(now)
+        is_incomplete = np.any(is_gap) & (is_number | ~is_awake)
+        now = now._replace(missing=now.missing + is_incomplete, incomplete=now.incomplete + is_incomplete)
+        if not self.sampled.feeds_forward:
+            return now
+        aim = self.sampled.outputs(now.steps * self.dt, now.x, now.measured)[0]
+        aim = np.where(is_awake & np.all(np.abs(aim) < _LARGEST), aim, now.aim)
+        return now._replace(aim=aim, theta=np.where(np.all(now.theta == now.aim), aim, now.theta))
+
+    def step(self, state: Any, inputs: Any) -> Any:
         """Return the state after one measurement. One that is not used stops the diagram's clock."""
         now, sampled = self.parts(state), self.sampled
-        is_awake, is_number = now.holding == 0, np.abs(cost) < _LARGEST
-        if self.margins:
+        cost, margins, conditions, delivery = self.inputs.split(inputs)
+        is_number = np.abs(cost) < _LARGEST
+        if len(margins):
             is_number = is_number & np.all(np.abs(margins) < _LARGEST)
+        if len(conditions):
+            now = self.with_conditions(now, conditions, is_number)
+        is_awake = ~self.is_holding(now)
         is_repelled = guards.is_repelled(now)
         is_heard = is_awake & (is_repelled | np.all(now.theta == now.aim))
         kept = now._replace(
             cost=np.where(is_number, cost, now.cost),
-            margins=np.where(is_number, margins, now.margins) if self.margins else now.margins,
+            margins=np.where(is_number, margins, now.margins) if len(margins) else now.margins,
         )
         if sampled.guards_readings:
             verdict, is_lost = guards.Verdict(), np.False_
@@ -170,7 +208,7 @@ class Law:
             # The search goes on from where θ has retreated to, so that its probe clears the bad place.
             given = kept._replace(x=sampled.displaced(now.x, np.where(is_repelled, now.theta - now.aim, 0.0)))
         missing = now.missing + (is_awake & ~is_number)
-        moved = self._moved(now, given, kept, verdict, is_number)._replace(missing=missing)
+        moved = self._moved(now, given, delivery, kept, verdict, is_number)._replace(missing=missing)
         is_sound = (
             np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
         )
@@ -198,12 +236,14 @@ class Law:
         )
         return np.where(is_used & is_sound, moved.flat(), stayed.flat())
 
-    def _moved(self, now: State, given: State, kept: State, verdict: guards.Verdict, is_number: Any) -> State:
+    def _moved(
+        self, now: State, given: State, delivery: Any, kept: State, verdict: guards.Verdict, is_number: Any
+    ) -> State:
         """Return the state after the diagram ticks on `given`. It keeps the measurement in `kept`."""
         sampled, steps = self.sampled, now.steps + 1
         starting = (now.age == 0) | verdict.is_new_level
-        x = sampled.next(now.steps * self.dt, given.x, given.cost, given.margins, starting)
-        aim, estimate, rejected = sampled.outputs(steps * self.dt, x, kept.cost, kept.margins)
+        x = sampled.next(now.steps * self.dt, given.x, [*given.measured, *delivery], starting)
+        aim, estimate, rejected = sampled.outputs(steps * self.dt, x, kept.measured)
         change = np.maximum((1 - 1 / self._memory) * now.change, np.abs(kept.cost - now.cost))
         is_repelled = guards.is_repelled(now)
         moved = kept._replace(

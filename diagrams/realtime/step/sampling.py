@@ -6,13 +6,13 @@ import functools
 import math
 import threading
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import bdsim
 import numpy as np
 
 from ....blocks.core.arguments import Array, show, warn
-from ....blocks.core.base import Dynamic
+from ....blocks.core.base import Dynamic, Part
 from ....blocks.core.sampled import Sampled
 from ....blocks.tracing.functions import flatten, unflatten
 from ....blocks.tracing.symbols import Symbol, UntraceableError, wrap
@@ -22,10 +22,14 @@ from ...engines.stepping.systems import Evaluator
 from ...engines.traces.trace import Trace
 from ...probing.frequencies import plan_frequencies
 from ...probing.tones import tone_collisions
+from ...seeking.diagram import Diagram
+from ...seeking.inference.description import roles_of
+from ...seeking.recipe import refitted
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
-from .inputs import opened
+from ...wiring.opening import External
 from .next_states import next_state
+from .opening import opened
 
 _ENOUGH_SAMPLES = 8 * (1 - 1e-3)
 _FEWEST_SAMPLES = 4
@@ -34,31 +38,33 @@ _BUFFERS_LOCK = threading.RLock()
 
 def fitted(diagram: bdsim.BlockDiagram, dt: float) -> bdsim.BlockDiagram:
     """Return the diagram, or the same scheme with new default frequencies if its own do not suit `dt`."""
-    rebuild = getattr(diagram, "for_sample_time", None)
-    if rebuild is not None:
-        model = Model(opened(diagram)[0])
+    if isinstance(diagram, Diagram) and diagram._recipe is not None and diagram._recipe.may_refit:
+        model = Model(opened(diagram).diagram)
         if _samples_per_period(model, dt) < _ENOUGH_SAMPLES or _collisions(model, dt):
-            return rebuild(dt)
+            return refitted(diagram, dt)
     return diagram
 
 
 class SampledModel:
-    """Its functions take the time, the states `x` of all blocks, the cost and the margins, as numbers or symbols.
+    """Its functions take the time, the states `x` of all blocks and what is `measured`, as numbers or symbols.
 
-    guards_readings  whether a block has an attribute of that name, to say that it deals with wild and missing
-                     measurements itself. Its signal "rejected" is 1 after one that it set aside
+    `measured` is laid out as `inputs` says, and may lack the delivery.
+
+    guards_readings  whether a block declares that it deals with wild and missing measurements itself. The signal
+                     "rejected" is then 1 after one that it set aside
+    unmeasured       what the diagram starts from before the first measurement
     holds_theta      which states θ is computed from
+    feeds_forward    whether θ is also computed from a condition
     """
 
     def __init__(self, diagram: bdsim.BlockDiagram, dt: float) -> None:
-        cut, self.margins = opened(diagram)
-        controller = with_shift_registers(cut, dt)
+        self.cut = cut = opened(diagram)
+        controller = with_shift_registers(cut.diagram, dt)
         for block in adapter.walk(controller):
             vars(block)["sample_time"] = dt
-        self.dt = dt
-        self.model = model = Model(controller)
-        if len(model.results) != 1:
-            raise ValueError("a controller takes J and gives θ; give its OUTPORT one port")
+        self.dt, self.inputs = dt, cut.inputs
+        self.model = model = Model(controller, cut.first)
+        self.roles = roles = roles_of(model)
         _check_tones(model, dt)
         for block in adapter.walk(diagram):
             if block.type == "event":
@@ -71,62 +77,61 @@ class SampledModel:
         # the step, and it belongs to the tick at the step's end, as in `simulate`.
         is_clocked = any(isinstance(block, Sampled) for block in model.sampled)
         self._lead = int(is_clocked and not len(model.tones))
-        guards = [block for block in model.order if getattr(block, "guards_readings", False)]
+        guards = [block for block in model.order if isinstance(block, Part) and block.guards_readings]
         self.guards_readings = bool(guards)
         for block in guards:
             _check_period(block, dt)
         self.start = model.start_vector(self.blocks)
+        self.unmeasured = np.array(cast(External, model.external).values)[
+            : self.inputs.size - self.inputs.delivery
+        ]
         theta = flatten(trace.ports[model.results[0]])
-        estimate = model.signals.get("theta_hat")
-        rejected = model.signals.get("rejected") if self.guards_readings else None
-        self.n, self.has_estimate = len(theta), estimate is not None
+        rejected = roles.reports.get("rejected") if self.guards_readings else None
+        self.n, self.has_estimate = len(theta), roles.estimate is not None
         self._values = {
             "next": flatten([next_state(model, trace, block, dt, self._lead) for block in self.blocks]),
             "outputs": flatten(
                 [
                     theta,
-                    trace.value(estimate) if estimate else theta,
-                    trace.value(rejected) if rejected else 0.0,
+                    trace.value(model.signals[roles.estimate]) if roles.estimate else theta,
+                    trace.value(model.signals[rejected]) if rejected else 0.0,
                 ]
             ),
         }
         self._evaluators: dict[Any, Evaluator] = {}
-        self.holds_theta = np.isin(np.arange(len(self.start)) + 2, list(trace.tape.variables_in(theta)))
-
-    def is_labelled(self, name: str) -> bool:
-        """Say whether a signal has this label. A mere block of that name may give something else."""
-        return name in self.model.signals and any(
-            label.rpartition("/")[2] == name for label in self.model.taps
+        # The trace's variables are two times, the states and the inputs.
+        is_read = np.isin(
+            np.arange(len(self.start) + self.inputs.size) + 2, list(trace.tape.variables_in(theta))
         )
+        self.holds_theta = is_read[: len(self.start)]
+        self.feeds_forward = bool(self.inputs.split(is_read[len(self.start) :])[2].any())
 
     def states(self, x: Any) -> dict[Any, Any]:
         """Return each block's part of x."""
         return self.model.states(x, x[len(self.trace.x) :])
 
-    def next(self, t: Any, x: Any, cost: Any, margins: Any, starting: Any) -> Any:
+    def next(self, t: Any, x: Any, measured: Any, starting: Any) -> Any:
         """Return the states one step later."""
-        return self._evaluate(
-            "next", self._values["next"], t + self._lead * self.dt, x, cost, margins, starting
-        )
+        return self._evaluate("next", self._values["next"], t + self._lead * self.dt, x, measured, starting)
 
-    def outputs(self, t: Any, x: Any, cost: Any, margins: Any) -> tuple[Any, Any, Any]:
-        """Return θ, the diagram's "theta_hat" or else θ again, and its "rejected" or else 0."""
-        values = self._evaluate("outputs", self._values["outputs"], t, x, cost, margins)
+    def outputs(self, t: Any, x: Any, measured: Any) -> tuple[Any, Any, Any]:
+        """Return θ, the estimate or else θ again, and the signal "rejected" or else 0."""
+        values = self._evaluate("outputs", self._values["outputs"], t, x, measured)
         return values[: self.n], values[-1 - self.n : -1], values[-1]
 
-    def signal(self, name: str, t: Any, x: Any, cost: Any, margins: Any) -> Any:
+    def signal(self, name: str, t: Any, x: Any, measured: Any) -> Any:
         """Return any signal of the controller."""
         signal = self.model.signals[name]
         values = self.trace.value(signal)
         if signal.port is None and isinstance(signal.block, Dynamic):  # its update is a state, not a rate
             values = (values - self.trace.states[signal.block]) / self.dt
-        return self._evaluate(signal, flatten(values), t, x, cost, margins).reshape(signal.shape)
+        return self._evaluate(signal, flatten(values), t, x, measured).reshape(signal.shape)
 
-    def first_state(self, block: Any, t: float, x: Array, cost: float, margins: Array) -> Array:
+    def first_state(self, block: Any, t: float, x: Array, measured: Any) -> Array:
         """Return the state that a block would start with if it joined the diagram at this moment."""
         if getattr(block, "initial", None) is None:
             return self.model.start[block]
-        inputs = self._evaluate(block, flatten(self.trace.inputs_of(block)), t, x, cost, margins)
+        inputs = self._evaluate(block, flatten(self.trace.inputs_of(block)), t, x, measured)
         return block.first_state(unflatten(block.inport_values, iter(inputs)))
 
     def displaced(self, x: Any, shift: Any) -> Any:
@@ -150,16 +155,16 @@ class SampledModel:
 
     def _slope(self, place: int) -> Array:
         """Return ∂θ/∂x[place] at the start, to the side on which no bound is in the way."""
-        nudge, margins = np.zeros(len(self.start)), np.zeros(self.margins)
+        nudge = np.zeros(len(self.start))
         nudge[place] = 1e-7 * (abs(self.start[place]) or 1.0)
-        thetas = [self.outputs(0.0, self.start + side * nudge, 0.0, margins)[0] for side in (-1, 0, 1)]
+        thetas = [self.outputs(0.0, self.start + side * nudge, self.unmeasured)[0] for side in (-1, 0, 1)]
         return max(np.diff(thetas, axis=0) / nudge[place], key=lambda slope: np.abs(slope).max())
 
     def _evaluate(
-        self, key: Any, values: list[Any], t: Any, x: Any, cost: Any, margins: Any, starting: Any = 0.0
+        self, key: Any, values: list[Any], t: Any, x: Any, measured: Any, starting: Any = 0.0
     ) -> Any:
         trace = self.trace
-        variables = [t, t, *flatten(x), cost, *margins, starting]
+        variables = [t, t, *flatten(x), *measured, *[0.0] * (self.inputs.size - len(measured)), starting]
         symbol = next((item for item in variables if type(item) is Symbol), None)
         if symbol is not None:
             if trace.calls:
@@ -192,7 +197,11 @@ def _samples_per_period(model: Model, dt: float) -> float:
 
 
 def _collisions(model: Model, dt: float) -> list[str]:
-    return tone_collisions(model.tones, dt=dt, hessian="gamma" in model.signals) if len(model.tones) else []
+    return (
+        tone_collisions(model.tones, dt=dt, hessian=roles_of(model).inverse_hessian is not None)
+        if len(model.tones)
+        else []
+    )
 
 
 def _check_tones(model: Model, dt: float) -> None:
@@ -204,7 +213,7 @@ def _check_tones(model: Model, dt: float) -> None:
         )
     if not faults:
         return
-    planned = plan_frequencies(len(model.tones), dt=dt, hessian="gamma" in model.signals)
+    planned = plan_frequencies(len(model.tones), dt=dt, hessian=roles_of(model).inverse_hessian is not None)
     message = (
         f"omega={show(model.tones)} does not suit dt={dt:g}: {'; '.join(faults)}. "
         f"Use omega={planned.tolist()}, or leave omega out"

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....blocks.tracing.symbols import wrap
+from .inputs import Inputs
 
 
 class State(NamedTuple):
@@ -26,26 +28,38 @@ class State(NamedTuple):
     leap: Any = 0.0  # the cost's last jump to a new level, which the end of a dropout undoes
     lost: Any = 0.0  # measurements in a row that were not numbers
     strikes: Any = 0.0  # recent retreats from them
+    x: Any = None  # the states of the blocks
+    margins: Any = None  # the last ones used
+    conditions: Any = None  # the last known value of each
+    gaps: Any = None  # how often each was missing
+    incomplete: Any = None  # how many of the `missing` lacked only a condition. Empty where there are none
     weighted_theta: Any = None
-    estimate: Any = None
-    theta: Any = None  # what the plant is given
     aim: Any = None  # what the diagram asks for. Until θ is there, the diagram waits
     good: Any = None  # where the last measurement that was used was made
     haven: Any = None  # the running mean of those places
     stride: Any = None  # the largest step that the diagram has made, so a step within its rate limit
-    margins: Any = None  # the last ones used
-    x: Any = None
+    # These two come last, just ahead of the next measurement, so that the history takes all three in one copy.
+    estimate: Any = None
+    theta: Any = None  # what the plant is given
 
     @classmethod
-    def of(cls, state: Any, n: int, margins: int) -> State:
-        """Return views of the parts of a flat state, for n parameters and this many margins."""
-        ends = np.cumsum([SCALARS, *[n] * (len(cls._fields) - SCALARS - 2), margins]).tolist()
-        return cls(*state[:SCALARS], *(state[a:b] for a, b in zip(ends, [*ends[1:], None], strict=True)))
+    def of(cls, state: Any, n: int, inputs: Inputs) -> State:
+        """Return views of the parts of a flat state, for n parameters and these inputs."""
+        count = len(inputs.entries)
+        sizes = [inputs.margins, count, count, min(count, 1), *[n] * len(PER_PARAMETER)]
+        ends = np.cumsum([SCALARS, len(state) - SCALARS - sum(sizes), *sizes]).tolist()
+        return cls(*state[:SCALARS], *(state[a:b] for a, b in itertools.pairwise(ends)))
 
     def flat(self) -> Any:
         """Return the parts as one vector."""
         scalars = np.array([np.asarray(value)[()] for value in self[:SCALARS]])
         return wrap(np.concatenate([scalars, *self[SCALARS:]]))
 
+    @property
+    def measured(self) -> list[Any]:
+        """The cost, margins and conditions that were last used, end to end."""
+        return [self.cost, *self.margins, *self.conditions]
 
-SCALARS = State._fields.index("weighted_theta")
+
+SCALARS = State._fields.index("x")
+PER_PARAMETER = State._fields[State._fields.index("weighted_theta") :]

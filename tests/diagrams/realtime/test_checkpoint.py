@@ -146,7 +146,7 @@ def assert_refused(controller, path, message):
         (lambda text: "[1, 2]", "damaged"),
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: text.replace('"steps": 123', '"steps": 124'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused(saved, damage, message):

@@ -61,7 +61,9 @@ def test_every_block_and_scheme_of_the_format_opens_whole(tmp_path):
     """A scheme's own blocks are not public, but files hold their names, arguments and ports."""
     sample, using = SAMPLE.with_name("diagram-v1-catalogue.json"), {"f": lambda *_: 0.0}
     diagrams.save(diagrams.load(sample, using), tmp_path / "again.json", using)
-    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(sample.read_bytes())
+    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(sample.read_bytes()) | {
+        "version": 2
+    }
 
 
 def test_a_file_typed_from_nothing_runs(load):
@@ -92,7 +94,7 @@ def line_of(text):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2.*upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*upgrade"),
         ("bdseek-diagram", "bdseek-checkpoint", "not a diagram file"),
         ('"version": 1,', '"version": 1', "line 4, column 3.*','"),
         ('"max": 100', '"max": 100,', f"line {line_of(': 100')}.*comma stands before"),
