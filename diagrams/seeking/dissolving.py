@@ -7,11 +7,11 @@ from typing import Any
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.named import Tap
-from .roles import Side, declared_in
+from .roles import declared_in
 
 
-def dissolve(level: Any, outer: Any, side: Side | None) -> None:
-    """Put the blocks of the subsystem `outer` in its place, under their full names. `side` is theirs by default."""
+def dissolve(level: Any, outer: Any) -> None:
+    """Put the blocks of the subsystem `outer` in its place, under their full names."""
     inner, prefix, walls = outer.subsystem, f"{outer.name}/", (outer, outer.inport, outer.outport)
     drivers = {end: start for start, end in (*adapter.links(level), *adapter.links(inner))}
 
@@ -48,7 +48,7 @@ def dissolve(level: Any, outer: Any, side: Side | None) -> None:
             level.signals[name] = Tap(adapter.name_of(source[0]), "output", source[1], tap.ndim)
 
     above, below = declared_in(level), declared_in(inner)
-    sides = {prefix + name: own for name in members.values() if (own := below.sides.get(name, side))}
+    sides = {prefix + name: side for name, side in below.sides.items()}
     level.parameter_names = level.parameter_names or inner.parameter_names
     level._declared = below.but(
         **{key: value for key, value in vars(above).items() if value is not None}

@@ -57,17 +57,24 @@ def sides_of(diagram: bdsim.BlockDiagram, kind: type[NamedDiagram] = NamedDiagra
     """Tell the plant of any diagram from its controller. It runs no block, and takes unfinished diagrams too."""
     loop = copy_as(kind, diagram)
     while mixed := _mixed_subsystems(loop):
-        for block, inner_side in mixed.items():
-            dissolve(loop, block, inner_side)
+        for block, may_hold_the_plant in mixed.items():
+            if (
+                not may_hold_the_plant
+            ):  # then its filters and functions are the controller's, whatever their marks
+                inner, declared = block.subsystem, declared_in(block.subsystem)
+                marked = {b.name: "controller" for b in inner.blocklist if _is_marked(b) and b.nin}
+                inner._declared = declared.but(sides={**marked, **declared.sides})
+            dissolve(loop, block)
     stated = declared_in(loop).sides
     conditions = {name: port for name in declared_in(loop).conditions if (port := labelled(loop, name))}
     all_links = adapter.links(loop)
     links = [(start, end) for start, end in all_links if start not in conditions.values()]
     graph = nx.DiGraph((start[0], end[0]) for start, end in links)
     graph.add_nodes_from(loop.blocklist)
-    marked = _marked(loop)
-    unsure = {block for block in marked if block.name not in stated and _fits_both_sides(block)}
-    plant = marked - _among_the_controller(graph, marked, unsure)
+    plant = _marked(loop)
+    unsure = {block for block in plant if block.name not in stated and _fits_both_sides(block)}
+    is_named = any(block.nin and (block.name in stated or block.name == "plant") for block in plant)
+    plant -= _among_the_controller(graph, plant, unsure if is_named else _dead_times(unsure))
 
     links += [(start, end) for start, end in all_links if start in conditions.values() and end[0] in plant]
     graph.add_edges_from((start[0], end[0]) for start, end in links)
@@ -167,8 +174,8 @@ def _marked(level: Any) -> set[Block]:
     }
 
 
-def _mixed_subsystems(level: Any) -> dict[Block, Any]:
-    """Return the subsystems that the cut runs through, each with the side of its blocks that state none."""
+def _mixed_subsystems(level: Any) -> dict[Any, bool]:
+    """Return the subsystems that the cut runs through, and for each whether the plant must be sought in it."""
     marked = _marked(level)
     has_plant = any(block.nin or block.type == "inport" for block in marked)
     mixed = {}
@@ -178,24 +185,26 @@ def _mixed_subsystems(level: Any) -> dict[Block, Any]:
             statements = [declared_in(each.subsystem) for each in inside]
             is_unsure = not has_plant and block.name not in declared_in(level).sides
             if is_unsure and any(map(_is_marked, adapter.walk(block.subsystem))):
-                mixed[block] = None
+                mixed[block] = True
             elif any(d.conditions or d.delivery or "plant" in d.sides.values() for d in statements):
-                mixed[block] = "controller"
+                mixed[block] = False
     return mixed
 
 
 def _among_the_controller(graph: nx.DiGraph, marked: set[Block], unsure: set[Block]) -> set[Block]:
     """Return the `unsure` blocks that are not wired to the plant, or are wired to one that is only a placeholder."""
-    if not any(block.nin for block in marked - unsure):  # then a function or a linear system is the plant
-        unsure = {block for block in unsure if isinstance(block, DeadTime)}
     found: set[Block] = set()
     for group in nx.weakly_connected_components(graph.subgraph(marked)):
         found |= group if group <= unsure else set()
     if any(isinstance(block, RealPlant) for block in marked):
-        waiting = {block for block in unsure if not isinstance(block, DeadTime)} - found
+        waiting = unsure - _dead_times(unsure) - found
         while outer := {b for b in waiting if not set(nx.all_neighbors(graph, b)) <= marked - found}:
             found, waiting = found | outer, waiting - outer
     return found
+
+
+def _dead_times(blocks: set[Block]) -> set[Block]:
+    return {block for block in blocks if isinstance(block, DeadTime)}
 
 
 def _feeding_only(graph: nx.DiGraph, targets: set[Block], among: set[Block], sinks: set[Block]) -> set[Block]:
