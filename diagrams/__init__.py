@@ -34,6 +34,7 @@ from .schemes.scheduled_newton import scheduled_newton
 from .schemes.series import series
 from .seeking.diagram import Diagram, subsystem
 from .seeking.editing import insert, swap, tune
+from .seeking.roles import Roles
 
 __all__ = [
     "Controller",
@@ -41,6 +42,7 @@ __all__ = [
     "Finding",
     "Linearization",
     "Result",
+    "Roles",
     "SimulationError",
     "SweepTable",
     "adaptive_generator",

@@ -103,7 +103,7 @@ class QuietDiagram(bdsim.BlockDiagram):
             block._bd = self
         if kwargs.get("verbose") or kwargs.get("report"):
             return super().compile(*args, **kwargs)
-        with _STDOUT_LOCK, contextlib.redirect_stdout(io.StringIO()):
+        with _STDOUT_LOCK, contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
             return super().compile(*args, **kwargs)
 
     def _handle_block_runtime_error(self, err: BlockRuntimeError) -> NoReturn:

@@ -75,7 +75,7 @@ class Started(Opened):
         self.shapes: dict[PortOf, tuple[int, ...] | None] = {}
         self.start_time = 0.0
         self._given: dict[Block, Array] = {}
-        with self.blaming():
+        with self.blaming(), np.errstate(all="ignore"):
             self.diagram.reset()
             first = self.diagram.initial_state_map()
         self.start: dict[Block, Array] = {block: np.array(x, float) for block, x in first.items()}
