@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import atexit
 import contextlib
 import ctypes
+import functools
 import hashlib
 import os
 import platform
@@ -13,15 +15,18 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 # No fused multiply-add, so that compiled and interpreted runs give the same bits.
-_FLAGS = ("-fPIC", "-shared", "-fvisibility=default", "-ffp-contract=off", "-fno-math-errno")
+_FLAGS = ("-shared", "-fvisibility=default", "-ffp-contract=off", "-fno-math-errno")
+_MICROSOFT_FLAGS = ("-nologo", "-LD", "-fp:precise", "-utf-8")
 _DRAFT, _FINAL = "-O0", "-O2"
+_PART = "bdseek-part-"
 _MOST_CACHED = 200
 _MOST_SECONDS = 600
 _SECONDS_BETWEEN_LOOKS = 0.05
@@ -34,12 +39,70 @@ _unfinished: set[Build] = set()
 
 
 def compiler() -> list[str] | None:
-    """Return the command in $CC, or else the first usual compiler on the path. An empty $CC means none."""
-    commands = _readings(os.environ["CC"]) if "CC" in os.environ else iter([["cc"], ["gcc"], ["clang"]])
-    for command in commands:
+    """Return the command in $CC, or else the first usual compiler that is installed. An empty $CC means none."""
+    is_windows = sys.platform == "win32"
+    usual = [["cc"], ["gcc"], ["clang"], *([["cl"]] if is_windows else [])]
+    for command in _readings(os.environ["CC"]) if "CC" in os.environ else usual:
         if command and (path := shutil.which(command[0])):
             return [os.path.abspath(path), *command[1:]]
+        if is_windows and command[:1] in (["cl"], ["cl.exe"]) and (path := _visual_studio()):
+            return [path, *command[1:]]
     return None
+
+
+def library_command(command: Sequence[str], level: str, sources: Sequence[str], library: str) -> list[str]:
+    """Return the command that compiles C files into a shared library, at a `level` of optimisation such as "-O2"."""
+    if _name(command) in ("cl", "clang-cl"):
+        return [*command, "-Od" if level == _DRAFT else "-O2", *_MICROSOFT_FLAGS, *sources, f"-Fe{library}"]
+    # On Windows all code can be moved, and the C library holds the mathematics. Clang refuses both options there.
+    if sys.platform == "win32" or re.search("mingw|-windows", " ".join([_name(command), *command[1:]])):
+        return [*command, level, *_FLAGS, *sources, "-o", library]
+    return [*command, level, "-fPIC", *_FLAGS, *sources, "-o", library, "-lm"]
+
+
+def environment(command: Sequence[str]) -> dict[str, str]:
+    """Return the environment for a compiler. Visual Studio's finds its headers only through a script of its own."""
+    if _name(command) == "cl" and "INCLUDE" not in os.environ:
+        scripts = (folder / "Auxiliary" / "Build" / "vcvarsall.bat" for folder in Path(command[0]).parents)
+        if script := next(filter(Path.is_file, scripts), None):
+            return {**os.environ, **_set_by(script)}
+    return dict(os.environ)
+
+
+def _name(command: Sequence[str]) -> str:
+    return re.split(r"[/\\]", command[0])[-1].lower().removesuffix(".exe")
+
+
+def _processor() -> str:
+    """Return Visual Studio's name for the processor that this Python was built for."""
+    return "arm64" if "ARM64" in sys.version else "x64" if sys.maxsize > 2**32 else "x86"
+
+
+@functools.cache
+def _visual_studio() -> str | None:
+    """Return the newest compiler of Visual Studio or its Build Tools, which is on the path only in their own shell."""
+    finder = Path(
+        os.environ.get("PROGRAMFILES(X86)", ""), "Microsoft Visual Studio", "Installer", "vswhere.exe"
+    )
+    pattern = rf"VC\Tools\MSVC\*\bin\Host{_processor()}\{_processor()}\cl.exe"
+    try:
+        command = [str(finder), "-products", "*", "-utf8", "-find", pattern]
+        found = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=30, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    paths = found.stdout.decode("utf-8-sig", errors="replace").splitlines()
+    return max(filter(os.path.isfile, paths), key=lambda path: Path(path).parts[-5], default=None)
+
+
+@functools.cache
+def _set_by(script: Path) -> dict[str, str]:
+    """Return the variables that vcvarsall.bat sets. They come back through Python, which loses no character."""
+    show = f'"{sys.executable}" -I -S -c "import os; print(ascii(dict(os.environ)))"'
+    line = f'cmd /d /s /c "call "{script}" {_processor()} >nul && {show}"'
+    shown = subprocess.run(line, stdin=subprocess.DEVNULL, capture_output=True).stdout.decode(
+        errors="replace"
+    )
+    return ast.literal_eval(shown[shown.index("{") :]) if "{" in shown else {}
 
 
 def _readings(text: str) -> Iterator[list[str]]:
@@ -140,7 +203,7 @@ class Build:
             if self._load_cached(_FINAL):  # another process was faster
                 self._end()
             else:
-                self._running = _Compiler([*self._command, self._levels[0], *_FLAGS], self._source)
+                self._running = _Compiler(self._command, self._levels[0], self._source)
 
     def _has_turn(self) -> bool:
         return sum(bool(build._running) for build in list(_unfinished)) < max(1, cores() - 1)
@@ -162,8 +225,9 @@ class Build:
             with contextlib.suppress(OSError):
                 # The name holds a digest of the contents, because loading a damaged library kills the process.
                 if path.stem == f"{self._key(level)}-{_digest(path.read_bytes())}":
-                    path.touch()
-                    self.library = ctypes.CDLL(str(path))
+                    with contextlib.suppress(PermissionError):  # Windows guards a library that is in use
+                        path.touch()
+                    self._take_up(level, path)
                     return True
         return False
 
@@ -173,22 +237,30 @@ class Build:
             return
         contents = built.read_bytes()
         path = self._cache / f"{self._key(level)}-{_digest(contents)}.so"
-        with tempfile.NamedTemporaryFile(dir=self._cache, delete=False) as file:
+        with tempfile.NamedTemporaryFile(prefix=_PART, dir=self._cache, delete=False) as file:
             file.write(contents)
-        os.replace(file.name, path)
+        try:
+            os.replace(file.name, path)
+        except PermissionError:  # on Windows, another process has built the same and is using it
+            os.unlink(file.name)
+        self._take_up(level, path)
+        _prune(self._cache)
+
+    def _take_up(self, level: str, path: Path) -> None:
         self.library = ctypes.CDLL(str(path))
         for draft in self._cached(_DRAFT) if level == _FINAL else ():
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(
+                OSError
+            ):  # Windows keeps it while it is loaded, so a later process removes it
                 draft.unlink()
-        _prune(self._cache)
 
 
 class _Compiler:
     """One run of a compiler, in a folder of its own."""
 
-    def __init__(self, command: list[str], source: str) -> None:
+    def __init__(self, command: list[str], level: str, source: str) -> None:
         self.folder, self._began = Path(tempfile.mkdtemp(prefix="bdseek-")), time.monotonic()
-        arguments = [*command, "run.c", "-o", "run.so", "-lm"]
+        arguments = library_command(command, level, ["run.c"], "run.so")
         if os.name == "posix":
             arguments = ["/bin/sh", "-c", _SUPERVISOR, str(self.folder), *arguments]
         try:
@@ -196,7 +268,7 @@ class _Compiler:
             self._process = subprocess.Popen(
                 arguments,
                 cwd=self.folder,
-                env={**os.environ, "TMPDIR": str(self.folder)},
+                env={**environment(command), "TMPDIR": str(self.folder)},
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -258,3 +330,6 @@ def _prune(cache: Path) -> None:
         ours = cache.glob(f"{'[0-9a-f]' * 32}-{'[0-9a-f]' * 32}.so")
         for path in sorted(ours, key=lambda path: path.stat().st_mtime)[:-_MOST_CACHED]:
             path.unlink()
+        for path in cache.glob(f"{_PART}*"):
+            if time.time() - path.stat().st_mtime > _MOST_SECONDS:  # its process was killed
+                path.unlink()

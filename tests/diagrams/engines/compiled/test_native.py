@@ -1,5 +1,6 @@
 """C is an optimisation only: the result is the same with it, without it, and with a broken cache."""
 
+import json
 import os
 import shutil
 import signal
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +20,8 @@ from bdseek.diagrams.engines.stepping.recording import Recording
 from support import paper_gradient, paper_newton
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-SOURCE = "int answer(void) { return 42; }"
+FILES_OF_A_BUILD = 2 if os.name == "nt" else 1  # Windows cannot remove the draft while it is loaded
+SOURCE = f"{'__declspec(dllexport)' * (os.name == 'nt')} int answer(void) {{ return 42; }}"
 
 
 @pytest.fixture
@@ -53,7 +56,7 @@ def as_c(diagram, duration):
 def test_same_bits_with_and_without_a_working_compiler(cache, monkeypatch):
     compiled = as_c(paper_newton(), 600)
     assert [path.name for path in cache.parent.iterdir()] == ["cache"]
-    assert [path.suffix for path in cache.iterdir()] == [".so"]
+    assert [path.suffix for path in cache.iterdir()] == [".so"] * FILES_OF_A_BUILD
     for compiler in ("", "no-such-compiler", "false", 'no-such "compiler'):
         monkeypatch.setenv("CC", compiler)
         stepper.stepper_for.cache_clear()
@@ -85,7 +88,7 @@ def test_a_short_run_is_not_compiled_and_new_numbers_need_no_new_code(cache):
     for mu, omega_r in ((0.1, 0.1), (0.2, 0.05), (0.3, 0.02)):
         diagrams.simulate(paper_newton(mu=mu, omega_r=omega_r, theta0=[2.5, 3 + mu]), 600, dt=1)
     finish_builds()
-    assert len(list(cache.iterdir())) == 1
+    assert len(list(cache.iterdir())) == FILES_OF_A_BUILD
 
 
 @needs_compiler
@@ -120,7 +123,7 @@ def test_a_compiler_that_names_functions_its_own_way(cache, monkeypatch, compile
         pytest.skip("needs that compiler")
     monkeypatch.setenv("CC", compiler)
     assert as_c(paper_gradient(), 1000).averaged("theta")[-1] == pytest.approx([2, 4], abs=0.02)
-    assert len(list(cache.iterdir())) == 1
+    assert len(list(cache.iterdir())) == FILES_OF_A_BUILD
 
 
 @pytest.mark.skipif(os.name != "posix", reason="makes executable files")
@@ -140,6 +143,44 @@ def test_cc_is_read_as_the_user_meant_it(tmp_path, monkeypatch, name, command, o
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("CC", command.format(name))
     assert native.compiler() == [str(tmp_path / name), *options]
+
+
+@pytest.mark.parametrize(
+    ("platform", "compiler", "options"),
+    [
+        ("linux", ["/usr/bin/cc"], ["-fPIC", "-lm", "-shared"]),
+        ("linux", ["/usr/bin/x86_64-w64-mingw32-gcc"], ["-shared"]),
+        ("linux", ["clang", "--target=x86_64-pc-windows-msvc"], ["-shared"]),
+        ("win32", [r"C:\LLVM\bin\clang.exe"], ["-shared"]),
+        ("win32", [r"C:\VC\bin\CL.EXE"], ["-LD"]),
+    ],
+)
+def test_each_compiler_gets_only_the_options_that_it_knows(monkeypatch, platform, compiler, options):
+    monkeypatch.setattr(native, "sys", SimpleNamespace(platform=platform))
+    command = native.library_command(compiler, "-O2", ["a.c"], "a.dll")
+    assert [option for option in ("-fPIC", "-lm", "-shared", "-LD") if option in command] == options
+
+
+@needs_compiler
+@pytest.mark.skipif(os.name != "nt", reason="runs a batch file")
+def test_the_compiler_of_visual_studio_is_found_and_gets_its_environment(cache, monkeypatch, tmp_path):
+    """Small programs stand in for Microsoft's, in its layout of folders."""
+    tools = tmp_path / "Visual Studio (2022) ü" / "VC"
+    cl = tools / "Tools/MSVC/14.40/bin/Hostx64/x64/cl.exe"
+    finder = tmp_path / "Microsoft Visual Studio/Installer/vswhere.exe"
+    script = tools / "Auxiliary/Build/vcvarsall.bat"
+    for path in (cl, finder, script):
+        path.parent.mkdir(parents=True)
+    cl.touch()
+    script.write_text("@echo Developer Prompt\n@set INCLUDE=headers for %1\n")
+    Path("finder.c").write_text(f"int puts(); int main() {{ return puts({json.dumps(str(cl))}) < 0; }}")
+    subprocess.run(["cc", "-std=c99", "finder.c", "-o", finder], check=True)
+    monkeypatch.setenv("PROGRAMFILES(X86)", str(tmp_path))
+    monkeypatch.setenv("CC", "cl")
+    monkeypatch.delenv("INCLUDE", raising=False)
+    monkeypatch.setattr(native, "_visual_studio", native._visual_studio.__wrapped__)
+    assert native.compiler() == [str(cl)]
+    assert native.environment([str(cl)])["INCLUDE"] == "headers for x64"
 
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the state of a process")
