@@ -69,8 +69,13 @@ class Router:
     def route(self, links: list[Link], ceiling: float = _FAR) -> bool:
         """Lay wires in this order. Give up if the cost passes `ceiling`, or wires keep walling each other in."""
         waiting, rescues = list(links), _RESCUES if ceiling == _FAR else 0
+        # The least that the signals still to come can cost shows early that a plan cannot win.
+        to_come: dict[tuple[int, int], float] = {}
+        for link in links if ceiling < _FAR else ():
+            to_come[link[:2]] = max(to_come.get(link[:2], 0), self._least_cost(link))
         while waiting:
-            if (wire := self._search(waiting[0], ceiling - self.cost)) is not None:
+            to_come.pop(waiting[0][:2], None)
+            if (wire := self._search(waiting[0], ceiling - self.cost - sum(to_come.values()))) is not None:
                 self.lay(wire)
                 del waiting[0]
             elif rescues:
@@ -79,6 +84,20 @@ class Router:
             else:
                 return False
         return self.cost < ceiling
+
+    def _least_cost(self, link: Link) -> float:
+        """Return what a wire would add to the cost if nothing stood in its way."""
+        source = self.shapes[link.source]
+        x, y, length, _ = source.outlets[link.port]
+        x, costs = x + source.facing * length, []
+        for slot in self.shapes[link.target].arrivals[link.arrival]:
+            ahead, rise = (slot.approach[0] - x) * source.facing, slot.approach[1] - y
+            if slot.dy:
+                bends = 1 if ahead >= 0 and rise * slot.dy >= 0 else 3
+            else:
+                bends = 2 if slot.dx != source.facing else 4 if ahead < 0 else 2 * bool(rise)
+            costs.append(max(0, abs(ahead) + abs(rise) - 1) + BEND * bends + slot.penalty)
+        return min(costs)
 
     def reroute(self, links: list[Link]) -> None:
         """Take up the signals of these wires and lay them again among the rest, if that is better."""

@@ -13,10 +13,10 @@ from .placement import TOO_WIDE, Plan, Seat, plans, rows_of, variations
 from .routing import Router
 
 # Effort is counted in nodes searched, not in seconds, so that the drawing is the same on every machine.
-_EFFORT_ON_PLANS = 3_000_000
-_EFFORT_ON_VARIATIONS = 5_000_000
-_EFFORT_ON_SPARES = 1_000_000
-_EFFORT_ON_POLISH = 8_000_000
+_EFFORT_ON_PLANS = 800_000
+_EFFORT_ON_VARIATIONS = 1_200_000
+_EFFORT_ON_SPARES = 500_000
+_EFFORT_ON_POLISH = 4_000_000
 _MOST_PLANS = 24
 _OUTER_TRACKS = 1  # kept free beside a narrow drawing, for a wire that has to pass another
 _SPARE_WIDTHS = (0, 3, 10)  # cells of a row to leave free; each cuts the chains in other places
