@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import signal
 
 from ..core import arguments, mathtext
 from ..core.arguments import Array
@@ -170,7 +169,7 @@ def _state_space(system: Any) -> list[Array]:
     elif isinstance(system, tuple | list) and len(system) in (2, 4):
         parts = [arguments.array("system", part) for part in system]
         try:
-            matrices = _companion_form(*parts) if len(parts) == 2 else _matrices(signal.StateSpace(*parts))
+            matrices = _companion_form(*parts) if len(parts) == 2 else _completed(*parts)
         except ValueError as error:
             raise ValueError(
                 f"system={arguments.show(system)} has no state-space form ({error}); give a proper transfer "
@@ -186,13 +185,20 @@ def _state_space(system: Any) -> list[Array]:
     return [np.atleast_2d(arguments.array("system", matrix)) for matrix in matrices]
 
 
+def _completed(*matrices: Array) -> list[Any]:
+    from scipy import signal  # slow to import
+
+    return list(signal.abcd_normalize(*matrices))
+
+
 def _matrices(system: Any) -> list[Any]:
-    if isinstance(system, signal.ZerosPolesGain):
-        return _companion_form(*signal.zpk2tf(system.zeros, system.poles, system.gain))
-    if isinstance(system, signal.TransferFunction):
+    if hasattr(system, "ninputs"):  # of python-control
+        if hasattr(system, "num") and (system.noutputs, system.ninputs) == (1, 1):
+            return _companion_form(system.num[0][0], system.den[0][0])
+    elif hasattr(system, "gain"):
+        return _companion_form(system.gain * np.poly(system.zeros), np.poly(system.poles))
+    elif hasattr(system, "num"):
         return _companion_form(system.num, system.den)
-    if hasattr(system, "num") and (system.noutputs, system.ninputs) == (1, 1):
-        return _companion_form(system.num[0][0], system.den[0][0])
     linear = system.to_ss()
     return [linear.A, linear.B, linear.C, linear.D]
 
