@@ -14,6 +14,7 @@ from ...blocks.core import arguments
 from ...blocks.core.base import Part
 from ..seeking.diagram import Diagram, Subsystem
 from ..wiring import bdsim_adapter as adapter
+from ..wiring.masks import evaluated
 from ..wiring.named import Tap
 from ..wiring.ports import check_declared_size, find_block, find_port, unknown
 from . import library, values
@@ -226,6 +227,11 @@ def _set(block: Block, name: str, value: Any) -> None:
         or (library.runs_a_file(cls) and not hasattr(Part, name))
     ):
         raise ValueError("a file cannot set this attribute; remove it")
+    if name == "mask" and isinstance(block, Subsystem):
+        only(expect(value, dict), ["parameters", "settings"])
+        for formula in entry(value, "settings", dict).values():
+            evaluated(formula, entry(value, "parameters", dict))
+        value = {key: entry(value, key, dict) for key in ("parameters", "settings")}
     object.__setattr__(block, name, np.asarray(value) if name == "x0" else value)
 
 

@@ -94,7 +94,7 @@ class Writer:
                 attributes = {name: self.value(value, owner) for name, value in changed.items()}
                 return _present(**content, attributes=attributes, **_port_names(block, twin))
         if isinstance(block, SubsystemBlock):
-            own = {name: vars(block)[name] for name in ("is_plant", "formula") if name in vars(block)}
+            own = {name: vars(block)[name] for name in ("is_plant", "formula", "mask") if name in vars(block)}
             return _present(
                 type=SUBSYSTEM, attributes=self.value(own, owner), diagram=self.level(block.subsystem)
             )

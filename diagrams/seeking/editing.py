@@ -14,6 +14,7 @@ from ...blocks.core.base import Part
 from ...blocks.core.naming import changes_by_position, in_order, naming
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
+from ..wiring.masks import set_parameters
 from ..wiring.model import Model
 from ..wiring.ports import find_block, find_port, unknown, unused_name
 from .diagram import Diagram, as_block, copy_diagram
@@ -95,6 +96,9 @@ def _tune(name: str, parameters: dict[str, Any], new: Diagram) -> Chosen:
     if isinstance(old, Part):
         names = levels[old].parameter_names or new.parameter_names
         put_instead(levels[old], old, rebuilt(old, changes_by_position(old, parameters, names), names))
+    elif isinstance(old, SubsystemBlock) and "mask" in vars(old):
+        for inner, settings in set_parameters(old, parameters).items():
+            _tune(f"{name}/{inner}", settings, new)
     else:
         for parameter, value in parameters.items():
             old.set_param(parameter, value)

@@ -1,0 +1,1 @@
+"""Subsystems that are enabled or triggered, or have parameters of their own."""
