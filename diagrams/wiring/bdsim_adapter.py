@@ -208,6 +208,12 @@ def set_inputs(block: Block, shapes: dict[str, Shape]) -> None:
         block.inputs, block.input_shapes = shapes, tuple(shapes.values())
 
 
+def add_input(block: Block, name: str) -> int:
+    """Give a block in a model one more input, of which its own code knows nothing, and return its number."""
+    vars(block).update(_inport_names=[*port_names(block, "input"), name], nin=block.nin + 1)
+    return block.nin - 1
+
+
 def is_sink(block: Block) -> bool:
     """Say whether a block only shows or stores its input."""
     return block.blockclass in ("sink", "graphics")

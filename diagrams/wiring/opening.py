@@ -12,6 +12,7 @@ from ...blocks.core.naming import shared_names
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .copying import copy_as
+from .gating import Gating
 from .named import NamedDiagram, Tap
 from .ordering import algebraic_loop, evaluation_order
 from .ports import doubly_driven, port_text
@@ -57,6 +58,7 @@ class Opened:
             if len(named) > 1
             else shared_names(self.blocks.values(), next(iter(named), ()))
         )
+        self._rewire(Gating(self.blocks, self.drivers))
         self.sources = {
             block: [self.origin(self.drivers[block, port]) for port in range(block.nin)]
             for block in self.blocks.values()
@@ -73,6 +75,9 @@ class Opened:
             "on the systems and delays in a loop"
             for block in looped
         ]
+
+    def _rewire(self, gating: Gating) -> None:
+        gating.apply(self.subsystems)
 
     def _open(self, level: Any, prefix: str) -> None:
         for block in level.blocklist:

@@ -92,7 +92,11 @@ def check_declared_size(source: PortOf, target: PortOf) -> None:
 def check_size(source: PortOf, shape: tuple[int, ...], target: PortOf) -> None:
     """Refuse a wire whose signal does not fit the input that it ends on."""
     block, port = target
-    if isinstance(block, Part) and not fits(shape, block.input_shapes[port]):
+    if (
+        isinstance(block, Part)
+        and port < len(block.input_shapes)
+        and not fits(shape, block.input_shapes[port])
+    ):
         raise ValueError(
             f"size mismatch: {port_text(source, 'output')} gives {describe(shape)}, but "
             f"{port_text(target, 'input')} takes {describe(block.input_shapes[port])}; "

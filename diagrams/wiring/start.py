@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import re
-import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import bdsim
@@ -15,15 +13,17 @@ import numpy as np
 from bdsim.block import Block
 from bdsim.exceptions import BlockRuntimeError
 from numpy.typing import ArrayLike
+from scipy.optimize import root
 
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array
-from ...blocks.core.base import Dynamic, Part, describe, fits
+from ...blocks.core.base import Dynamic, describe, fits
 from ...blocks.core.state_count import check_state_count
 from ...blocks.structure.solve import Loop, Solve
+from ...blocks.structure.users_signals import keep_from_sharing, keep_vectors
 from ...blocks.tracing.functions import flatten
-from ...blocks.tracing.hidden_state import is_library, runs_user_code
-from ...blocks.tracing.inspection import methods, private
+from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.inspection import private
 from . import bdsim_adapter as adapter
 from .bdsim_adapter import PortOf
 from .opening import Opened
@@ -64,6 +64,7 @@ class Started(Opened):
     shapes      the shape of each output; None if it is not made of real numbers
     continuous, sampled   the blocks with a state, in the order of the state vectors
     start       the state of each of them at `start_time`
+    given       those whose state came from an operating point
     """
 
     def __init__(self, diagram: bdsim.BlockDiagram) -> None:
@@ -73,18 +74,18 @@ class Started(Opened):
         self.continuous = [block for block in self.blocks.values() if block.nstates]
         self.sampled = [block for clock in self.diagram.clocklist for block in clock.blocklist]
         self.shapes: dict[PortOf, tuple[int, ...] | None] = {}
-        self.start_time = 0.0
-        self._given: dict[Block, Array] = {}
+        self.start_time: float = getattr(diagram, "_first_time", 0.0)  # a test bench may begin at any time
+        self.given: set[Block] = set()
         with self.blaming(), np.errstate(all="ignore"):
             self.diagram.reset()
             first = self.diagram.initial_state_map()
         self.start: dict[Block, Array] = {block: np.array(x, float) for block, x in first.items()}
         with np.errstate(all="ignore"):
-            self._evaluate_start()
+            self._settle_start()
 
     def start_from(self, point: OperatingPoint) -> None:
         """Move the start to a point. A block that it does not name starts as it would at t = 0."""
-        self.start_time = arguments.number("start.t", point.t, nonnegative=True)
+        self.start_time = arguments.number("start.t", point.t)
         stateful = {name: block for name, block in self.blocks.items() if block.hasstate}
         for name, value in point.states.items():
             if name not in stateful:
@@ -99,20 +100,45 @@ class Started(Opened):
                     f"the start gives block {name!r} the state {arguments.show(state)}, but it needs {own} finite "
                     "values; take the start from this diagram, or remove that entry from its `states`"
                 )
-            self._given[block] = state
+            self.given.add(block)
             self.start[block] = np.concatenate([state, self.start[block][len(state) :]])
         with np.errstate(all="ignore"):
-            self._evaluate_start()
+            self._settle_start()
 
     def _flat_diagram(self) -> adapter.QuietDiagram:
         if not self.blocks:
             raise ValueError("the diagram has no block with an output; add one")
         for block in self.sources:
-            _keep_from_sharing(block)
+            keep_from_sharing(block)
         flat = adapter.FlatDiagram(self.sources, self.order)
         with self.blaming():
             flat.compile(evaluate=False)
         return flat
+
+    def _settle_start(self) -> None:
+        """Evaluate the start until each block whose first output follows from its first input agrees with that."""
+        self._evaluate_start()
+        late = [b for b in self.sampled if getattr(b, "initial", None) and not adapter.has_feedthrough(b)]
+        if not (late := [block for block in late if block not in self.given]):
+            return
+        ends = np.cumsum([len(self.start[block]) for block in late])[:-1]
+
+        def following(states: Array) -> Array:
+            self.start.update(zip(late, np.split(states.copy(), ends), strict=True))
+            self._evaluate_start()
+            return np.concatenate([self.start[block] for block in late])
+
+        first = states = np.concatenate([self.start[block] for block in late])
+        for _ in late:  # enough for a chain of them
+            if np.array_equal(states, states := following(states)):
+                return
+        states = root(lambda x: following(x) - x, first).x  # they are in a feedback loop
+        if not np.allclose(following(states), states, rtol=1e-6, atol=1e-9):
+            following(first)
+            arguments.warn(
+                f"no start was found at which the first output of block {late[0].name!r} agrees with the input that "
+                "it causes, so it starts from a guess; put a block with a state in that loop"
+            )
 
     def _evaluate_start(self) -> None:
         adapter.share_states(self.diagram, self.start)
@@ -171,7 +197,7 @@ class Started(Opened):
             ]
             if not vectors or not runs_user_code(block):
                 raise
-        _keep_vectors(block, vectors)
+        keep_vectors(block, vectors)
         self.beyond_bdsim.append(
             f"it would hand block {block.name!r} a number for a vector of one; begin with u = np.atleast_1d(u)"
         )
@@ -181,7 +207,7 @@ class Started(Opened):
         for port, source in enumerate(self.sources[block]):
             if (shape := self.shapes[source]) is not None:
                 check_size(source, shape, (block, port))
-        if block in self._given:
+        if block in self.given:
             return
         if isinstance(block, Dynamic) and block.initial is not None:
             with self.blaming(block):
@@ -193,7 +219,9 @@ class Started(Opened):
                         "its first output depends on its inputs, through `initial`; "
                         "add the inputs to the arguments of its compute method"
                     )
-        if hasattr(block, "_fitted_start"):  # the size of its state follows from its inputs
+        if block.hasstate and hasattr(
+            block, "_fitted_start"
+        ):  # the size of its state follows from its inputs
             with self.blaming(block):
                 self.start[block] = block._fitted_start(block.inport_values, self.start[block])
 
@@ -226,50 +254,6 @@ class Started(Opened):
             raise kind(
                 f"block {block.name!r} fails at the start: {text}" + (f" ({fed})" if fed else "")
             ) from cause
-
-
-def _keep_from_sharing(block: Block) -> None:
-    """Give a user's code copies of its arguments, and take copies of its results.
-
-    bdsim passes one array to every reader, so code that wrote to it would change other blocks' signals and states.
-    """
-    if not runs_user_code(block):
-        return
-    for name in methods(block):
-        method = getattr(type(block), name)
-        is_users = not is_library(method) or isinstance(block, bdsim.blocks.Function)
-        if is_users and name not in vars(block):
-            vars(block)[name] = types.MethodType(_on_copies(method), block)
-
-
-def _keep_vectors(block: Block, ports: list[int]) -> None:
-    """Hand a block a vector of one on these inputs."""
-    if isinstance(block, Part):
-        shapes = enumerate(block.input_shapes)
-        block.input_shapes = tuple(
-            (1,) if port in ports and shape is None else shape for port, shape in shapes
-        )
-        return
-
-    def on_vectors(method: Callable[..., Any], block: Block, t: Any, u: Any, x: Any) -> Any:
-        return method(t, [np.ravel(value) if port in ports else value for port, value in enumerate(u)], x)
-
-    for name in methods(block):
-        vars(block)[name] = types.MethodType(functools.partial(on_vectors, getattr(block, name)), block)
-
-
-def _on_copies(method: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(method, assigned=("__name__",))
-    def guarded(block: Block, t: Any, u: Any, x: Any) -> Any:
-        result = private(method(block, t, private(u), private(x)))
-        return list(map(_as_number, result)) if type(result) is list else result
-
-    return guarded
-
-
-def _as_number(value: Any) -> Any:
-    """Unwrap an array without dimensions, such as `np.where` gives. bdsim would multiply it as a matrix."""
-    return value[()] if type(value) is np.ndarray and not value.ndim else value
 
 
 def numeric_shape(value: Any) -> tuple[int, ...] | None:
