@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi
@@ -41,22 +41,15 @@ class Method:
         tape = Tape()
         point = self._arguments(wrap(unflatten(self._like, iter(tape.variables(len(self._point))))))
         traced = Traced(tape, inspection.trace(self._block, self._name, tape, point))
-        with SYMBOLIC_LOCK:
-            variables = casadi.MX.sym("variables", len(self._point))
-            result = traced.structure.function(variables, casadi.DM(traced.constants))
-            jacobian = casadi.Function("slopes", [variables], [casadi.jacobian(result, variables)])
-            return jacobian(self._point).full()
+        return exact_jacobian(traced)(self._point)
 
     def estimated_slopes(self) -> Array:
         """Return the Jacobian by central differences."""
-        columns = [
-            (self._at(nudge) - self._at(-nudge)) / (2 * nudge.sum()) for nudge in np.diag(self._nudges())
-        ]
-        return np.array(columns).T
+        return central_differences(lambda point: self._at(point - self._point), self._point)
 
     def has_corner(self, moves: Any) -> bool:
         """Say whether the slope depends on the side, for the entries of the vector that `moves` marks."""
-        step = moves * self._nudges() * np.random.default_rng(0).uniform(0.5, 1, len(self._point))
+        step = moves * _nudges(self._point) * np.random.default_rng(0).uniform(0.5, 1, len(self._point))
         try:
             here = self._at(0 * step)
             # Halving the step quarters the second difference of a smooth function, and halves that of a corner.
@@ -65,9 +58,6 @@ class Method:
         except (ArithmeticError, ValueError):
             return True
         return bool(np.any((narrow > 0.4 * wide) & (narrow > 1e-3 * moves + 1e-12 * np.abs(here) + 1e-13)))
-
-    def _nudges(self) -> Array:
-        return _NUDGE * np.where(self._point == 0, 1.0, np.maximum(np.abs(self._point), 1e-3))
 
     def _at(self, change: Array) -> Array:
         numbers: Iterator[Any] = iter(self._point + change)
@@ -78,3 +68,22 @@ class Method:
         inputs, states = given
         adapter.share_states(self._model.diagram, dict(zip(self.reads, states, strict=True)))
         return Point(self._t, inputs, states[0] if self._block.hasstate else None)
+
+
+def exact_jacobian(traced: Traced) -> Callable[[Array], Array]:
+    """Return the function that gives the Jacobian of traced values, for the variables of their tape."""
+    with SYMBOLIC_LOCK:
+        variables = casadi.MX.sym("variables", traced.structure.variables)
+        result = traced.structure.function(variables, casadi.DM(traced.constants))
+        jacobian = casadi.Function("slopes", [variables], [casadi.jacobian(result, variables)])
+    return lambda point: jacobian(point).full()
+
+
+def central_differences(function: Callable[[Array], Array], point: Array) -> Array:
+    """Return an estimate of the Jacobian of a function at a point."""
+    nudges = np.diag(_nudges(point))
+    return np.array([(function(point + h) - function(point - h)) / (2 * h.sum()) for h in nudges]).T
+
+
+def _nudges(point: Array) -> Array:
+    return _NUDGE * np.where(point == 0, 1.0, np.maximum(np.abs(point), 1e-3))

@@ -104,7 +104,7 @@ def test_a_clocked_block_makes_it_discrete():
     plant = 5 * control.c2d(control.tf([1], [1, 3, 2]), 0.1)(z)
     assert_allclose(system.to_control()(z), plant / (1 + plant) / z, rtol=1e-10)
     with pytest.raises(ValueError, match="do not tick together"):
-        linearize(diagrams.insert(servo(Gain(0.0, 0.1)), "e", Gain(0.0, 0.2)), "r", "y")
+        linearize(diagrams.insert(servo(Gain(0.0, 0.1)), "e", Gain(0.0, 0.1 * math.pi)), "r", "y")
 
 
 def test_a_dead_time_is_approximated_aloud():
