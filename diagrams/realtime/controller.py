@@ -24,6 +24,7 @@ from .step.guards import towards
 from .step.inputs import as_cost, as_margins
 from .step.law import OUTLIER_FACTOR, Law
 from .step.native_step import STEPS_BETWEEN_LOOKS
+from .step.runner import Runner
 from .step.state import State
 
 _LONGEST_HISTORY = 10**7
@@ -58,6 +59,7 @@ class Controller:
     _cost_view: Any
     _next_view: Any
     _row_view: Any
+    _is_unusual: Any
 
     def __init__(
         self,
@@ -85,6 +87,8 @@ class Controller:
             return self._theta.copy()
         self._remember(self._row_view.tobytes())
         self._run()
+        if self._is_unusual[0]:
+            self._runner.run_guards()
         self._state_view[:] = self._next_view
         self._readings += 1
         if not self._readings % STEPS_BETWEEN_LOOKS and self._runner.native is not None:
@@ -333,8 +337,9 @@ class Controller:
 
     def _adopt(self, law: Law) -> None:
         """Run this law from here on. The views are kept, since `step` has only microseconds."""
-        self._law, self._runner = law, law.runner()
-        variables, self._run, following, _ = self._runner
+        self._law, self._runner = law, (runner := Runner(law))
+        variables, following = runner.variables, runner.next
+        self._run, self._is_unusual = runner.run, runner.is_unusual
         self._state, self._given = np.split(variables, [len(law.start)])
         _, self._margins, self._conditions, _ = law.inputs.split(self._given)
         self._theta, self._estimate = self._now.theta, self._now.estimate

@@ -43,7 +43,7 @@ def judge(now: State, cost: Any, outlier_factor: float) -> Verdict:
 
 def is_repelled(now: State) -> Any:
     """Say whether θ has retreated twice in a short time. Once may be a sensor's outage; twice is a bad place."""
-    return (now.lost > PATIENCE) & (now.strikes > 1)
+    return np.where(now.lost > PATIENCE, now.strikes, 0.0) > 1
 
 
 def retreated(now: State) -> State:

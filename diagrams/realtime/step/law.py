@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import bdsim
 import numpy as np
@@ -18,7 +18,7 @@ from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import Traced
 from ....blocks.tracing.symbols import Tape
 from . import guards
-from .native_step import NativeStep
+from .runner import Runner
 from .sampling import SampledModel, fitted
 from .state import State
 
@@ -28,15 +28,6 @@ _WINDOW_PERIODS = 4
 _MEMORY_WITHOUT_TONES = 50
 _MOST_PACING_STEPS = 2000
 _SHORT_OF_LIMIT = 0.999  # so that rounding takes no step over it
-
-
-class Runner(NamedTuple):
-    """A law on numbers: fill `variables` with [state, inputs], call `run()`, and read the next state."""
-
-    variables: Array
-    run: Callable[[], Any]
-    next: Array
-    native: NativeStep | None = None  # it also owns the buffers, which must outlive every call
 
 
 class Law:
@@ -94,40 +85,33 @@ class Law:
         now = self.parts(state)
         return self.sampled.signal(name, now.steps * self.dt, now.x, now.measured)
 
-    def traced(self, *signals: str) -> Traced:
+    def traced(self, *signals: str, only_usual: bool = False) -> Traced:
         """Return the function [state, inputs] → next state, or else → these signals."""
         tape = Tape()
         state, inputs = tape.variables(len(self.start)), tape.variables(self.inputs.size)
-        groups = [self.signal(name, state) for name in signals] or [self.step(state, inputs)]
+        groups = [self.signal(name, state) for name in signals] or [self.step(state, inputs, only_usual)]
         return Traced(tape, *groups)
 
-    def runner(self) -> Runner:
-        """Return the step for fast repeated calls, with buffers of its own."""
-        if not self.sampled.trace.calls:
-            bound = self._traced_step.bind()
-            return Runner(
-                bound.inputs[0], bound.run, bound.outputs[0], NativeStep(self._traced_step.structure, bound)
-            )
-        size = len(self.start)
-        variables, result = np.zeros(size + self.inputs.size), self.start.copy()
+    @functools.cached_property
+    def whole_step(self) -> Traced:
+        """The trace of `step`."""
+        return self.traced()
 
-        def run() -> None:
-            with np.errstate(all="ignore"):
-                result[:] = self.step(variables[:size], variables[size:])
-
-        return Runner(variables, run, result)
+    @functools.cached_property
+    def usual_step(self) -> Traced:
+        """The trace of `step` for a measurement on which no guard acts."""
+        return self.traced(only_usual=True)
 
     def rehearsal(self, state: Array, costs: Iterable[float]) -> Iterator[Array]:
         """Yield the states that these costs lead to, with every margin at 1 and no hold. Each overwrites the last."""
-        runner, size = self.runner(), len(state)
+        runner, size = Runner(self), len(state)
         runner.variables[:size] = state
         _, margins, conditions, _ = self.inputs.split(runner.variables[size:])
         margins[:], conditions[:] = 1.0, self.parts(state).conditions
         conditions[self._hold_places] = 0.0
         for cost in costs:
             runner.variables[size] = cost + self.sampled.unmeasured[0]  # where the diagram is defined
-            runner.run()
-            runner.variables[:size] = runner.next
+            runner.advance()
             yield runner.next
 
     def rehearse(self, costs: Iterable[float]) -> State:
@@ -161,10 +145,6 @@ class Law:
         places = list(range(len(self.inputs.entries)))
         return [place for name in self.inputs.holds for place in places[self.inputs.places[name]]]
 
-    @functools.cached_property
-    def _traced_step(self) -> Traced:
-        return self.traced()
-
     def with_conditions(self, now: State, conditions: Any, is_number: Any) -> State:
         """Return the state after the conditions of a measurement, of whose cost and margins `is_number` tells.
 
@@ -182,8 +162,11 @@ class Law:
         aim = np.where(is_awake & np.all(np.abs(aim) < _LARGEST), aim, now.aim)
         return now._replace(aim=aim, theta=np.where(np.all(now.theta == now.aim), aim, now.theta))
 
-    def step(self, state: Any, inputs: Any) -> Any:
-        """Return the state after one measurement. One that is not used stops the diagram's clock."""
+    def step(self, state: Any, inputs: Any, only_usual: bool = False) -> Any:
+        """Return the state after one measurement. One that is not used stops the diagram's clock.
+
+        With `only_usual` it is right only if no guard acts, and is followed by a 1 if one should have.
+        """
         now, sampled = self.parts(state), self.sampled
         cost, margins, conditions, delivery = self.inputs.split(inputs)
         is_number = np.abs(cost) < _LARGEST
@@ -192,6 +175,9 @@ class Law:
         if len(conditions):
             now = self.with_conditions(now, conditions, is_number)
         is_awake = ~self.is_holding(now)
+        was_repelled = guards.is_repelled(now)
+        if only_usual:  # as a constant, it takes the retreat out of the trace
+            now = now._replace(lost=0.0)
         is_repelled = guards.is_repelled(now)
         is_heard = is_awake & (is_repelled | np.all(now.theta == now.aim))
         kept = now._replace(
@@ -213,6 +199,8 @@ class Law:
             np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
         )
         is_used = is_heard & ~verdict.is_doubtful
+        if only_usual:
+            return [moved.flat(), np.where(is_used & is_sound & ~was_repelled, 0.0, 1.0)]
         # After an overflow θ stays where it is and everything else starts afresh.
         restarts = is_used & ~is_sound
         fresh = sampled.start.astype(now.x.dtype)
