@@ -56,6 +56,7 @@ class Part(Block):
     guards_readings  True if it deals with wild and missing measurements itself, so that `Controller` passes them on.
     state_fields     The parts of its flat state, as names and shapes. A checkpoint stores them by name.
     divergence_hint  What `SimulationError` advises when this block's state runs away.
+    keeps_state_in   Where the block keeps a state outside x, such as "the FMU". It is then never probed or traced.
     sample_time      The step of the `Controller` that runs the block; 0 in continuous time.
     """
 
@@ -71,6 +72,7 @@ class Part(Block):
     state_fields: Mapping[str, tuple[int, ...]] | None = None
     is_gain: bool = False
     divergence_hint: str | None = None
+    keeps_state_in: str | None = None
     sample_time: float = 0.0
 
     input_shapes: tuple[Shape, ...]

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
 from bdsim.block import Block
 
 from ..tracing import inspection
-from ..tracing.functions import Traced, flatten, unflatten
+from ..tracing.functions import Traced, flatten
 from ..tracing.inspection import Point
-from ..tracing.symbols import Tape, UntraceableError, wrap
+from ..tracing.symbols import Tape, UntraceableError
 from .agreement import agrees
 
 
@@ -22,10 +21,15 @@ class ContractError(AssertionError):
 def check_at(block: Block, point: Point, traceable: bool) -> None:
     """Raise `ContractError` for the first fault that shows at or near a point."""
     nearby = inspection.near(point)
+    repeat = _repeat_fault(block, point)
+    # The other probes are at made-up points, so they get a copy.
+    original, block = block, object.__new__(type(block))
+    vars(block).update(vars(original))
+    inspection.detach({block: point})
     fault = (
         _shape_fault(block, point, nearby)
         or _mutation_fault(block, nearby)
-        or _repeat_fault(block, point)
+        or repeat
         or _feedthrough_fault(block, point, nearby)
         or (traceable and (_trace_fault(block, point) or _trace_fault(block, nearby)))
     )
@@ -41,7 +45,9 @@ def _shape_fault(block: Block, *points: Point) -> str | None:
                 result = inspection.call(block, method, point)
             except Exception as error:
                 return f"Shapes or values: {method} raised {type(error).__name__}: {error}"
-            if method != "output":
+            if method in ("guard_levels", "emitted"):
+                pass
+            elif method != "output":
                 if not isinstance(result, np.ndarray) or result.size != len(point.x) or result.ndim > 1:
                     return f"Shapes: {method} must return a flat array of {len(point.x)} values, one for each state"
             elif not isinstance(result, list | tuple) or len(result) != block.nout:
@@ -89,11 +95,9 @@ def _feedthrough_fault(block: Block, point: Point, nearby: Point) -> str | None:
 def _trace_fault(block: Block, point: Point) -> str | None:
     for method in inspection.methods(block):
         tape = Tape()
-        given: list[Any] = [point.t, point.u, [] if point.x is None else point.x]
-        numbers = flatten(given)
-        t, u, x = wrap(unflatten(given, iter(tape.variables(len(numbers)))))
+        numbers = flatten([point.t, point.u, [] if point.x is None else point.x])
         try:
-            result = inspection.trace(block, method, tape, Point(t, u, None if point.x is None else x))
+            result = inspection.trace(block, method, tape, inspection.on_symbols(point, tape), point)
         except UntraceableError as error:
             return f"It cannot be traced: {error}. Pass traceable=False if it may stay slow"
         function, own = Traced(tape, result), inspection.call(block, method, point)

@@ -36,6 +36,7 @@ class Discrete(Clocked):
 
     # The flat state that the engines see is x, and then the held outputs.
     initial: Any = None
+    event_methods = ("emitted",)
 
     def __init__(
         self, x0: ArrayLike = 0.0, period: float | None = None, *, offset: float = 0.0, **options: Any
@@ -57,13 +58,9 @@ class Discrete(Clocked):
 
     update: Any = _same_state
 
-    @property
-    def event_methods(self) -> tuple[str, ...]:
-        """The methods that the engines call beside bdsim's."""
-        return () if self.reads_input else ("emitted",)
-
-    def start(self, simstate: Any) -> None:
+    def start_safe(self, simstate: Any) -> None:
         refuse_bdsim_runner(self, simstate, "ticks at t = 0, and in wiring order")
+        super().start_safe(simstate)
 
     def equations(self, t: float, u: Sequence[Any], x: Any) -> tuple[Any, list[Any]]:
         """Return the flat x[k + 1] and the outputs y[k], for the flat x[k]."""

@@ -30,6 +30,9 @@ class Hybrid(Dynamic):
     guard: Any
     jump: Any
     fires_at_start = False
+    jumps_from_before = (
+        False  # in a simulation, `jump` gets the inputs from before the instant, as a latch needs
+    )
     event_methods = ("guard_levels", "jumped")
 
     def __init__(self, x0: ArrayLike = 0.0, **options: Any) -> None:
@@ -43,8 +46,9 @@ class Hybrid(Dynamic):
 
     derivative: Any = _at_rest
 
-    def start(self, simstate: Any) -> None:
+    def start_safe(self, simstate: Any) -> None:
         refuse_bdsim_runner(self, simstate, "jumps when a guard rises through zero")
+        super().start_safe(simstate)
 
     def guard_levels(self, t: float, u: Sequence[Any], x: Any) -> Any:
         """Return the guards as a flat array."""

@@ -16,7 +16,7 @@ class EndOfRun(Exception):
 
 
 def refuse_bdsim_runner(block: Block, simstate: Any, behaviour: str) -> None:
-    """Refuse to start under bdsim's own runner, which would give a wrong result."""
+    """Refuse to start under bdsim's own runner, which would give a wrong result. It hides an error of `start`."""
     if not getattr(simstate, "is_bdseek", False):
         raise NotImplementedError(
             f"block {block.name!r} {behaviour}, which bdsim's own runner cannot do; "

@@ -59,6 +59,7 @@ class DeadTime(Dynamic):
         self.inputs, self.outputs = {"u": self._shape}, {"y": self._shape}
         self._level: Array | None = None
         self._past: Past | None = None
+        self._begin = 0.0
         super().__init__(0.0, **options)  # the state is idle: bdsim lets only a block with one close a loop
         if start is not None:
             self._start_at(start)
@@ -67,9 +68,9 @@ class DeadTime(Dynamic):
         """Start at 0, so that the first output does not need the first input."""
         self._start_at(0.0)
 
-    def _read_from(self, past: Past) -> None:
-        """Take the input at an earlier time from an engine's record."""
-        self._past = past
+    def _read_from(self, past: Past, after: float) -> None:
+        """Take the input at an earlier time from an engine's record, once the time `after` has passed."""
+        self._past, self._begin = past, after
 
     def _before_start(self, first: Any) -> Any:
         """Return the input before t = 0, given its first value."""
@@ -94,7 +95,9 @@ class DeadTime(Dynamic):
     def compute(self, t: float, idle: Any, u: Any = None) -> Any:
         if not isinstance(t, numbers.Real):
             raise UntraceableError("it reads the past of its input")
-        return self._before_start(u) if self._past is None or t <= 0 else self._past.at(t - self.delay)
+        return (
+            self._before_start(u) if self._past is None or t <= self._begin else self._past.at(t - self.delay)
+        )
 
     def derivative(self, t: float, idle: Any, u: Any) -> Any:
         if self._level is not None and np.shape(u) != self._level.shape and np.size(u) * self._level.size > 1:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import bdsim
+import numpy as np
+
+from ...blocks.core.own_runner import EndOfRun
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.hidden_state import Snapshot, runs_user_code
 from ...blocks.tracing.inspection import RANDOM
 from ...blocks.tracing.symbols import UntraceableError
+from ..results.series import RunEnd
 from ..wiring import bdsim_events
 from .compiled.traced_loop import TracedLoop
 from .python.callbacks import Callbacks
@@ -19,7 +25,7 @@ from .stepping import accuracy
 from .stepping.dead_times import DeadTimes
 from .stepping.failure import FaultError
 from .stepping.progress import Progress
-from .stepping.systems import BdsimSystem, TracedSystem
+from .stepping.systems import TracedSystem
 from .traces import audit
 from .traces.trace import NotNumericError, Trace
 from .traces.visits import Visits
@@ -48,12 +54,14 @@ class Runner:
         self._users = [block for block in model.order if runs_user_code(block)]
         self._impure = audit.impurities(model, distrusted)
         self._past = DeadTimes(model, schedule, tolerance)
-        self._callbacks = Callbacks(progress) if progress.triggers else None
+        self._past.restore(progress.earlier.delays if progress.earlier else {})
+        self._callbacks = Callbacks(progress) if progress.triggers.called else None
         self._unseen: Unseen | None = None
         self._remarks: list[str] = []
         self._events = 0
         self._loop: Any = None
         self.complaint = self._take_trace()
+        self._set_nudge()
         self._fixed_step = None
         if noisy := [block for block, reason in self._impure.items() if reason == RANDOM]:
             step = min(accuracy.longest_step(model.tones, schedule.duration) / 16, schedule.duration / 2000)
@@ -72,24 +80,31 @@ class Runner:
 
         A block that fails raises `FaultError`, and a false trace `DistrustedError`.
         """
-        run, duration = self._run, self._run.schedule.duration
+        run, end = self._run, self._run.schedule.end
         self._start_loop()
         try:
-            while run.t < duration:
-                self._loop.run(min(run.coarse_until, duration) if run.coarse_step else duration)
+            while not run.is_over:
+                self._loop.run(min(run.coarse_until, end) if run.coarse_step else end)
                 if any(run.triggers.is_stop[run.fired]):
                     self._stop()
                     break
                 if run.fired:
                     self._react()
-                elif isinstance(self._loop, TracedLoop) and self._loop.is_stiff:
-                    self._start_loop(is_stiff=True)
+                    run.is_over = run.t >= end and not run.rows_wait
+                elif self._loop.gives_way:
+                    self._start_loop(is_stiff=self._loop.is_stiff, in_python=True)
                 else:
                     run.coarse_step = 0.0
                 yield from self.remarks
-        except FaultError:
+            run.show(self._loop.row)
+        except FaultError as fault:
             self._audit()
-            raise
+            if not isinstance(fault.cause, EndOfRun):
+                raise
+            when = run.t if fault.cause.t is None else fault.cause.t
+            self._end_early(
+                f"block {fault.block.name!r} ended the run at t = {when:.6g} s: {fault.cause.reason}"
+            )
         except KeyboardInterrupt:
             self._audit(may_restart=False)
             raise
@@ -98,6 +113,31 @@ class Runner:
         finally:
             if self._callbacks:
                 self._callbacks.restore()
+
+    def end(self) -> RunEnd:
+        """Return the point that the run has reached."""
+        run = self._run
+        states = run.model.states(run.x.copy(), run.held.copy())
+        signs: dict[str, list[float]] = {}
+        for block, sign in zip(run.triggers.blocks, run.signs.tolist(), strict=True):
+            signs.setdefault(block.name, []).append(sign)
+        return RunEnd(
+            run.t,
+            {name: states[block] for name, block in run.model.blocks.items() if block in states},
+            {name: np.array(each) for name, each in signs.items()},
+            self._past.saved(run.t),
+        )
+
+    def _set_nudge(self) -> None:
+        """Let ticks and rows read the very time of their instant, unless a signal jumps with the time."""
+        run, trace = self._run, self.trace
+        is_bounded = any(isinstance(block, bdsim.blocks.Interpolate) for block in run.model.order)
+        if trace and not is_bounded and all(isinstance(call.block, DeadTime) for call in trace.calls):
+            run.schedule.latest = np.inf
+        if trace and not trace.calls and not trace.jumps_with_time():
+            run.schedule.nudge = 0.0
+        else:
+            run.recording.read_after_jumps(run.schedule.latest)
 
     @property
     def _is_audited(self) -> bool:
@@ -109,7 +149,7 @@ class Runner:
         run, complaint = self._run, None
         self.trace: Trace | None = None
         try:
-            if self._asked != "bdsim" or len(run.x) or run.triggers:
+            if self._asked != "bdsim" or len(run.x) or len(run.held) or run.triggers:
                 self.trace = Trace(run.model, self._impure)
         except (UntraceableError, ValueError) as error:
             if self._asked != "bdsim" and not isinstance(error, NotNumericError):
@@ -120,6 +160,7 @@ class Runner:
                 complaint = (
                     f"block {block.name!r} cannot be traced: it reacts to zero crossings; use np.where"
                 )
+        self._seen = Snapshot(self.trace.tape.read) if self.trace and self._callbacks else None
         self.engine = "bdsim" if complaint or self._asked == "bdsim" else "compiled"
         if self._asked == "bdsim":
             return None
@@ -128,14 +169,15 @@ class Runner:
             raise ValueError(f"{complaint}. Or use engine='auto', which runs such blocks in Python")
         return complaint and f"{complaint}. It runs in Python, which is right but slow"
 
-    def _start_loop(self, *, is_stiff: bool = False) -> None:
+    def _start_loop(self, *, is_stiff: bool = False, in_python: bool = False) -> None:
         run, trace, tolerance = self._run, self.trace, self._tolerance
         self._remarks += self._loop.watch.remarks if self._loop else []
         traced = trace if self.engine == "compiled" else None
-        if traced and not traced.calls and not is_stiff:
-            self._loop = TracedLoop(run, traced, tolerance)
+        is_whole = traced and all(type(call.block) is DeadTime for call in traced.calls)
+        if traced and is_whole and not (is_stiff or in_python):
+            self._loop = TracedLoop(run, traced, self._past, tolerance)
             return
-        system = TracedSystem(traced) if traced else BdsimSystem(run.model, run.schedule.declared)
+        system = TracedSystem(traced) if traced else run.system
         loop = PythonLoop(run, system, self._past, tolerance or accuracy.default_tolerance(run.model))
         loop.is_stiff, loop.fixed_step = is_stiff, self._fixed_step
         loop.lookout = Lookout(trace, run, self._past.signals) if trace else None
@@ -145,18 +187,26 @@ class Runner:
         self._loop = loop
 
     def _stop(self) -> None:
-        run, recording = self._run, self._run.recording
+        run = self._run
         block = next(run.triggers.blocks[index] for index in run.fired if run.triggers.is_stop[index])
-        recording.stop_reason = f"the STOP block {block.name!r} ended the run at t = {run.t:.6g} s"
-        if run.t > recording.times[recording.filled - 1] + 4 * run.schedule.resolution:
-            recording.end_early(run.t, self._loop.row(run.t + run.schedule.resolution, run.x, run.held))
+        self._end_early(f"the STOP block {block.name!r} ended the run at t = {run.t:.6g} s")
+
+    def _end_early(self, reason: str) -> None:
+        run, recording = self._run, self._run.recording
+        recording.stop_reason = reason
+        with contextlib.suppress(FaultError):
+            run.show(self._loop.row)
+            if run.t > recording.times[recording.filled - 1] + 4 * run.schedule.resolution:
+                recording.end_early(
+                    run.t, self._loop.row(run.t + run.schedule.resolution, run.x, run.shown_held)
+                )
 
     def _react(self) -> None:
         assert self._callbacks is not None
         # A callback may change what the user's code reads, and after that the run so far cannot be audited.
         is_stale = self._events & (self._events - 1) == 0 and self._audit()
         self._events += 1
-        if self._callbacks.react([block for block in self._users if block not in self._impure]) or is_stale:
+        if self._callbacks.react() or is_stale or (self._seen and self._seen.sees_change()):
             self._run.recording.visits = Visits(is_thorough=bool(self._users))
             self._take_trace()
             self._start_loop(is_stiff=self._loop.is_stiff)

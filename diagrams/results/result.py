@@ -22,10 +22,13 @@ class Result(TimeSeries):
     """Signals by name, time first: `result["theta"]` is (T, n), and `result[block]` is a block's first output.
 
     t         the T output times
-    engine    "compiled" or "bdsim"
+    engine    "compiled" or "bdsim", or "averaged" for a run of `average`
     tones     the probing frequencies, in rad/s
     complete  False if the run ended early
-    stop_reason      why a STOP block ended the run, or None
+    events    the jumps of `Hybrid` blocks and the calls of EVENT blocks, each with its `time`, `block` and `guard`
+    end       the time `t` and the `states` at the end, for `simulate(..., start=)`. None if the run broke off
+    failure   the `block`, `time` and `cause` of the `SimulationError` that ended the run, or None
+    stop_reason      why a block ended the run, or None
     parameter_names  those of `theta0={"fan": 0.9, ...}`. `result["fan"]` is then that entry of θ
 
     Beside "gamma" there is "gamma_inverse", the filtered estimate of the Hessian.

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +13,41 @@ from numpy.typing import ArrayLike
 from ...blocks.core import arguments, naming
 from ...blocks.core.arguments import Array
 from ..wiring.ports import unknown
+from ..wiring.start import OperatingPoint
 from . import averaging
 
 MAX_BYTES = 4 * 2**30
 SAMPLES_PER_PERIOD = 16
 _FEWEST_SAMPLES_PER_PERIOD = 4
 _PER_PARAMETER = ("theta", "gamma", "hessian", "gradient", "uncertainty", "bound_active")
+
+
+class Event(NamedTuple):
+    """A jump of a `Hybrid` block, with the place of the guard that fired, or a call of an EVENT block."""
+
+    time: float
+    block: str
+    guard: int = 0
+
+
+@dataclasses.dataclass(eq=False)
+class RunEnd(OperatingPoint):
+    """The point after everything that happened at the last instant of a run, for the next to go on from.
+
+    signs   by block, the side of zero that each guard or EVENT was on
+    delays  by block, what each `DeadTime` had yet to give out
+    """
+
+    signs: Mapping[str, Array] = dataclasses.field(default_factory=dict, repr=False)
+    delays: Mapping[str, Array] = dataclasses.field(default_factory=dict, repr=False)
+
+
+class Failure(NamedTuple):
+    """Where, when and why a run failed."""
+
+    block: str
+    time: float
+    cause: str
 
 
 class TimeSeries:
@@ -33,7 +63,14 @@ class TimeSeries:
         complete: bool = True,
         parameter_names: Sequence[str] = (),
         stop_reason: str | None = None,
+        events: Sequence[Event] = (),
+        end: RunEnd | None = None,
+        failure: Failure | None = None,
+        design: dict[str, Any] | None = None,
+        roles: dict[str, Any] | None = None,
     ) -> None:
+        self.events, self.end, self.failure = tuple(events), end, failure
+        self.design, self.roles = design, roles
         self.parameter_names, self.stop_reason = tuple(parameter_names), stop_reason
         self.t, self.engine, self.complete = t, engine, complete
         self.tones = np.asarray(tones, dtype=float)
@@ -104,6 +141,8 @@ class TimeSeries:
 
         A scheme with random probes has no period. The average of its "theta" is its own estimate, "theta_hat".
         """
+        if self.engine == "averaged" and window is None:
+            return self[name]
         if name not in self._signals and self._is_parameter(name):
             return self.averaged("theta", window)[:, self.parameter_names.index(name)]
         if name not in self._signals and name in self:

@@ -15,10 +15,11 @@ import numpy as np
 
 from ...blocks.core.arguments import Array
 from ..wiring.files import as_cell, replacing
-from .series import MAX_BYTES, TimeSeries
+from .series import MAX_BYTES, Event, Failure, RunEnd, TimeSeries
 
 FORMAT = "bdseek-result"
 VERSION = 1
+_END_PARTS = ("states", "signs", "delays")
 _CSV_ROWS_AT_ONCE = 10_000
 
 Kind = TypeVar("Kind", bound=TimeSeries)
@@ -43,7 +44,19 @@ def save(result: TimeSeries, path: str | os.PathLike[str]) -> None:
         "signals": entries,
         "parameter_names": result.parameter_names,
         "stop_reason": result.stop_reason,
+        "failure": result.failure,
+        "design": result.design,
+        "roles": result.roles,
     }
+    if result.events:
+        blocks = {name: number for number, name in enumerate(dict.fromkeys(e.block for e in result.events))}
+        header["events"] = list(blocks)
+        arrays["events"] = np.array([(e.time, blocks[e.block], e.guard) for e in result.events])
+    if result.end is not None:
+        parts = {part: getattr(result.end, part, {}) for part in _END_PARTS}
+        shapes = {part: {name: np.shape(x) for name, x in each.items()} for part, each in parts.items()}
+        header["end"] = {"t": result.end.t, **shapes}
+        arrays["end"] = np.concatenate([[], *(np.ravel(x) for each in parts.values() for x in each.values())])
     with replacing(path, binary=True) as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
@@ -79,8 +92,27 @@ def _read(kind: type[Kind], archive: zipfile.ZipFile) -> Kind:
         raise TypeError("its signals do not match its times")
     signals = {name: arrays[key] for name, key in header["signals"].items()}
     facts = {key: header[key] for key in ("engine", "tones", "complete")}
-    optional = {key: header[key] for key in ("parameter_names", "stop_reason") if key in header}
+    optional = {
+        key: header[key] for key in ("parameter_names", "stop_reason", "design", "roles") if key in header
+    }
+    if header.get("failure"):
+        optional["failure"] = Failure(*header["failure"])
+    if "events" in header:
+        blocks, rows = dict(enumerate(header["events"])), _array(archive, "events").tolist()
+        optional["events"] = [Event(time, blocks[block], int(guard)) for time, block, guard in rows]
+    if "end" in header:
+        optional["end"] = _end(header["end"], _array(archive, "end"))
     return kind(t, signals, **facts, **optional)
+
+
+def _end(layout: dict[str, Any], values: Array) -> RunEnd:
+    parts: dict[str, dict[str, Array]] = {part: {} for part in _END_PARTS}
+    for part, arrays in parts.items():
+        for name, shape in layout[part].items():
+            if (size := math.prod(shape)) > len(values):
+                raise TypeError("its end lacks values")
+            arrays[name], values = values[:size].reshape(shape), values[size:]
+    return RunEnd(float(layout["t"]), **parts)
 
 
 def _array(archive: zipfile.ZipFile, key: str) -> Array:

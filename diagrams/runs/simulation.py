@@ -11,9 +11,11 @@ import numpy as np
 
 from ...blocks.core import arguments
 from ...blocks.plants.maps import RealPlant
+from ...blocks.tracing.hidden_state import declared_state
 from ..analysis.checks import spoilers
 from ..analysis.goals import GoalWatch
 from ..engines.compiled import native
+from ..engines.events.event_log import EndlessError
 from ..engines.events.triggers import WatchedModel
 from ..engines.runner import DistrustedError, Runner
 from ..engines.stepping.failure import FaultError
@@ -21,10 +23,15 @@ from ..engines.stepping.progress import Progress
 from ..engines.stepping.recording import Recording
 from ..engines.stepping.schedule import MAX_JUMPS, Schedule
 from ..results.result import Result
+from ..wiring.hidden_steps import hidden_steps
 from ..wiring.model import Model
+from ..wiring.start import OperatingPoint, as_point
+from .design import design_of
 from .own_tones import own_tones
 
 ENGINES = ("auto", "bdsim", "compiled")
+_SHORTEST_SEQUEL = 1e-7
+"""Of the time at which a run goes on from another."""
 
 
 def simulate(
@@ -38,8 +45,9 @@ def simulate(
     progress: bool = True,
     max_step: float | None = None,
     stop: bool = False,
+    start: Result | OperatingPoint | None = None,
 ) -> Result:
-    """Run any bdsim diagram from t = 0 to `duration` seconds, and return its signals. The diagram is not changed.
+    """Run any bdsim diagram for `duration` seconds, and return its signals. The diagram is not changed.
 
     dt        spacing of the output, by default fine enough to show the ripple. It never affects accuracy
     engine    "compiled" traces the blocks' NumPy code and is hundreds of times faster than "bdsim", the reference.
@@ -49,15 +57,17 @@ def simulate(
     progress  show a bar during long runs on a terminal
     max_step  the longest step in seconds, for a short pulse in code that cannot be traced
     stop      let a STOP block end the run. `result.stop_reason` then says which, and when
+    start     a result to go on from, or a point from `trim`. The time goes on from there; by default it starts at 0
 
     A run that diverges raises `SimulationError`. Ctrl-C ends the run with a warning and returns it so far.
     """
     settings = Settings.checked(duration, dt, engine, signals, tolerance, max_step, stop)
+    settings = settings._replace(start=None if start is None else as_point(start))
     return run_diagram(diagram, settings, lambda text: warnings.warn(text, stacklevel=6), progress)
 
 
 class Settings(NamedTuple):
-    """The arguments of `simulate`."""
+    """The arguments of `simulate`. `times`, if given, are those of the rows, in place of `duration` and `dt`."""
 
     duration: float
     dt: float | None
@@ -66,6 +76,8 @@ class Settings(NamedTuple):
     tolerance: float | None
     max_step: float | None
     stop: bool
+    start: OperatingPoint | None = None
+    times: arguments.Array | None = None
 
     @staticmethod
     def checked(
@@ -128,42 +140,69 @@ def _attempt(
     warn: Callable[..., None],
     progress: bool,
 ) -> Result:
-    model = WatchedModel(diagram, settings.stop)
+    start, times, dt = settings.start, settings.times, settings.dt
+    if times is None:
+        times = (arguments.number("start.t", start.t) if start else 0.0) + np.array([0.0, settings.duration])
+    elif len(times) == 2:
+        dt = times[1] - times[0]
+    model = WatchedModel(start.applied_to(diagram) if start else diagram, settings.stop, float(times[-1]))
     _check_closed(model)
+    if start:
+        _check_can_start(model, start, times)
+        model.start_from(start)
     model.found_tones = own_tones(model, settings.duration, distrusted)
-    recording = Recording(model, settings.duration, settings.dt, settings.signals, progress)
-    used, goals = settings.engine, GoalWatch(model)
+    recording = Recording(model, times, dt, settings.signals, progress)
+    used, goals, facts = settings.engine, GoalWatch(model), dict[str, Any](design=design_of(model))
     try:
         with np.errstate(all="ignore"):
-            schedule = Schedule(model, settings.duration, settings.max_step)
-            runner = Runner(Progress(model, schedule, recording), used, settings.tolerance, distrusted)
+            schedule = Schedule(model, float(times[0]), float(times[-1]), settings.max_step)
+            run = Progress(model, schedule, recording, start)
+            facts["events"] = run.log.events
+            runner = Runner(run, used, settings.tolerance, distrusted)
             used = runner.engine
             warn(
                 *_objections(model),
+                *(() if start else hidden_steps(model)),
                 *goals.before(runner.trace if used == "compiled" else None),
                 runner.complaint,
             )
             try:
                 for remark in runner.run():
                     warn(remark)
+                facts["end"] = runner.end()
             except KeyboardInterrupt:
                 native.stop_compilers()
                 if not recording.filled:
                     raise
                 reached = recording.times[recording.filled - 1]
-                warn(f"interrupted at t = {reached:g} s of {settings.duration:g} s; the result ends there")
+                warn(f"interrupted at t = {reached:g} s of {times[-1]:g} s; the result ends there")
             warn(*runner.remarks)
     except FaultError as fault:
-        partial = recording.result(used)
+        if isinstance(fault, EndlessError):
+            recording.drop_after(fault.t)
+        partial = recording.result(used, **facts)
         warn(*goals.after(partial))
         raise fault.as_error(partial) from fault.cause
     finally:
         recording.close()
     with model.blaming():
         model.diagram.done()
-    result = recording.result(used)
+    result = recording.result(used, **facts)
     warn(*goals.after(result))
     return result
+
+
+def _check_can_start(model: Model, start: OperatingPoint, times: arguments.Array) -> None:
+    if times[-1] - times[0] < _SHORTEST_SEQUEL * abs(times[0]):
+        raise ValueError(
+            f"duration={times[-1] - times[0]:g} is lost in the rounding of the start's time, t = {times[0]:g} s; "
+            "run for longer"
+        )
+    for name, block in model.blocks.items():
+        if start.t and (place := declared_state(block)):
+            raise ValueError(
+                f"block {name!r} keeps its state in {place}, where start= cannot set it; simulate it in one run"
+            )
 
 
 def _check_closed(model: Model) -> None:

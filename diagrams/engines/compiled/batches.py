@@ -15,7 +15,7 @@ from .stepper import Stepper
 _SECONDS_TO_INTERPRET = 2e-9
 _SECONDS_TO_COMPILE = 2e-4
 _LEAST_SECONDS_TO_COMPILE = 0.3
-_TICK_OVERHEAD = 3000
+_TICK_OVERHEAD, _DELAY_OVERHEAD = 3000, 8000
 _EXPECTED_RUNS = 8
 """A design is run many times, and the cache keeps its code."""
 
@@ -38,9 +38,10 @@ def fastest_kind(stepper: Stepper, seconds_left: float) -> type[Interpreted | Co
 
 
 def seconds_to_interpret(stepper: Stepper, steps: float, samples: float, ticks: Iterable[float]) -> float:
-    """Return roughly how long the virtual machine takes. `ticks` has a count for each clock."""
+    """Return roughly how long the virtual machine takes. `ticks` has a count for each action."""
     states = stepper.states + 1
-    operations = steps * (15 * stepper.rate_size + 400 * states) + samples * (stepper.row_size + 15 * states)
+    per_step = 15 * stepper.rate_size + _DELAY_OVERHEAD * stepper.plan.history.width
+    operations = steps * (per_step + 400 * states) + samples * (stepper.row_size + 15 * states)
     operations += sum(
         count * (size + _TICK_OVERHEAD) for count, size in zip(ticks, stepper.tick_sizes, strict=True)
     )

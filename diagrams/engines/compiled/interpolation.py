@@ -18,7 +18,7 @@ TERMS = 8
 
 
 class Piece(NamedTuple):
-    """What a step leaves for interpolation. `end` is −1 if it was rejected."""
+    """What a step leaves for interpolation. It gives the rows up to `end`, and none if it was rejected."""
 
     end: Any
     start: Any

@@ -8,34 +8,26 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi
+import numpy as np
 from scipy.integrate import DOP853
 
 from ....blocks.tracing.functions import SYMBOLIC_LOCK, Structure, code_size, work
 from ..events import approach
-from ..stepping import accuracy
+from ..stepping import accuracy, history
 from . import interpolation
+from . import layout as at
+from .delay_lines import recorder
+from .instant import Instant
 from .interpolation import KEPT_STAGES, TERMS, Piece, blend
+from .layout import Carry, Plan
 from .vectorising import vectorised
-
-RATE, ROW, GUARDS, STOPS, SETTLED, SIGNS, CELLS = range(7)
-"""The groups of the traced function. STOPS is the next jump and then the next tick of each clock, SETTLED is x
-after limits and resets, and SIGNS are the triggers'. A diagram that lacks these has empty groups."""
-
-TIME, LENGTH, STATUS, CUT, STEPS, ARRIVALS, STATE = range(7)
-"""The head of the carry: t, the usual step, what has come up, a switch's limit on the next step, and the counts of
-all steps and of those that ended at a jump."""
-
-RUNNING, TICKED, FIRED, FAILED, DONE = range(5)
-"""The values of STATUS."""
-
-END, LONGEST, SHORTEST, TOLERANCE, GUARDED, FLOORS = range(6)
-"""Places in the limits."""
 
 _INLINE_UP_TO = 300
 """Operations in a rate function. Past it, 15 copies would take longer to build and compile than they save."""
+_FEW_DELAYED = 8
 
 _SMOOTH = {
     getattr(casadi, f"OP_{name}")
@@ -43,41 +35,38 @@ _SMOOTH = {
 }
 
 
-class Carry(NamedTuple):
-    """What one step hands to the next. `held` is only that part of the sampled state which shows between ticks."""
-
-    head: Any
-    x: Any
-    held: Any
-    due: Any
-    signs: Any
-    signs_before: Any
-    slope: Any
-    size: Any
-    scales: Any
-
-
 class Stepper:
     """step(carry, constants, limits) → (carry, packed `Piece`), and the functions that turn pieces into rows.
 
-    `ticks` holds a function for each clock: the last groups of `ticking`, which reads the whole sampled state.
+    `ticks` holds a function for each action: the last groups of `ticking`, which reads the whole sampled state.
     """
 
-    def __init__(self, structure: Structure, ticking: Structure, states: int, clocks: int) -> None:
+    def __init__(self, structure: Structure, ticking: Structure, plan: Plan) -> None:
+        self.plan, states, actions = plan, plan.states, len(plan.actions)
         self.states, self.held = states, structure.variables.numel() - 2 - states
-        self.is_whole = structure.is_whole
-        self._rate, self._row = structure.part("rate", RATE), structure.part("row", ROW)
-        self._guarded = structure.part("guarded", RATE, GUARDS)
-        self._start = structure.part("start", STOPS, SETTLED, SIGNS, CELLS)
-        self.ticks = [ticking.part(f"bdseek_tick{clock}", clock - clocks) for clock in range(clocks)]
+        self.is_whole, self._structure = structure.is_whole, structure
+        self._rate, self._row = structure.part("rate", at.RATE), structure.part("row", at.ROW)
+        self._guarded = structure.part("guarded", at.RATE, at.GUARDS)
+        self._start = structure.part("start", at.STOPS, at.SETTLED, at.SIGNS, at.CELLS, at.JUMPS)
+        self.ticks = [ticking.part(f"bdseek_tick{k}", k - actions) for k in range(actions)]
+        self.variable_count = ticking.variables.numel()
         self.tick_sizes = [work(tick) for tick in self.ticks]
         self.guards, self._has_jumps = self._guarded.nnz_out(1), self._start.nnz_out(0) > 0
-        triggers = self._start.nnz_out(2)
-        sizes = STATE, states, self.held, clocks, triggers, triggers, states, states, self.guards
+        self._early = [i for _, own, is_early in plan.hybrids if is_early for i in own]
+        triggers, delayed = len(plan.triggers), plan.history.width
+        sizes = Carry(
+            *(at.STATE, states, self.held, triggers, plan.history.size * bool(delayed), actions, plan.rates),
+            *(triggers, triggers, states, states, self.guards, delayed),
+            x_before=states * bool(self._early),
+            held_before=self.held * bool(self._early or plan.mixes),
+        )
         self.ends = [0, *itertools.accumulate(sizes)]
+        self.starts = Carry._make(self.ends[:-1])
         self.rate_size, self.row_size = work(self._guarded), work(self._row)
         self.is_smooth = not self._has_jumps and _is_smooth(self._rate)
-        self.is_inlined = self.rate_size <= _INLINE_UP_TO and not structure.is_whole
+        self.is_inlined = (
+            self.rate_size <= _INLINE_UP_TO and not structure.is_whole and delayed <= _FEW_DELAYED
+        )
         self._constants = casadi.MX.sym("constants", structure.constants.numel())
         self.step = self._inlined(self._build_step())
         self.seconds_interpreted = 0.0
@@ -120,22 +109,24 @@ class Stepper:
 
     def _build_step(self) -> Any:
         n = self.states
-        packed, limits = casadi.MX.sym("carry", self.ends[-1]), casadi.MX.sym("limits", FLOORS + n)
+        plan, packed = self.plan, casadi.MX.sym("carry", self.ends[-1])
+        limits = casadi.MX.sym("limits", at.FLOORS + n + self.held)
         old = Carry._make(casadi.vertsplit(packed, self.ends))
-        t, proposed, _, cut, steps, arrivals = casadi.vertsplit(old.head)
-        end, longest, shortest, tolerance, is_guarded = casadi.vertsplit(limits[:FLOORS])
-        x, stop, ticks, signs = old.x, end, casadi.MX(0, 1), old.signs
-        is_active, fires = t < end, 0
+        t, proposed, _, cut, steps, arrivals, _ = casadi.vertsplit(old.head)
+        end, longest, shortest, tolerance, is_guarded, _, latest = casadi.vertsplit(limits[: at.FLOORS])
+        stop, ticks = end, casadi.MX(0, 1)
+        instant = Instant(plan, old, 1 if plan.rows_wait else t < end)
         if self._has_jumps:
-            stops, settled, found, cells = self._call(self._start, t + shortest, x, old.held, t)
+            stops, settled, found, cells, jumped = self._call(
+                self._start, casadi.fmin(t + shortest, latest), old.x, old.held, t
+            )
             stop, ticks = casadi.fmin(stops[0], end), stops[1:, 0]
-            # A reset or a trigger takes the place of a step.
             if settled.numel():
-                x = casadi.if_else(is_active, settled, x)
-                is_active = is_active * (1 - casadi.mmax(casadi.fabs(x - old.x) > 0))
+                instant.settle(settled)
             if found.numel():
-                signs, fires = casadi.if_else(is_active, found, signs), is_active * casadi.mmax(found > signs)
-                is_active = is_active - fires
+                instant.fire(found, self._jumps(jumped, old, t - shortest))
+            instant.advance()
+        is_active = instant.is_quiet * (t < end)
         h = casadi.fmin(proposed, cut) if self.guards else proposed
         reach = casadi.fmin(1.01 * proposed, cut) if self.guards else 1.01 * proposed
         arrives = t + reach >= (stop - shortest if self._has_jumps else stop)
@@ -164,12 +155,25 @@ class Stepper:
         take_stage(1, x_new)
         slope_new = stages[DOP853.n_stages]
         size_new = casadi.fmax(accuracy.FORGETTING * old.size, accuracy.size(x_new, change, casadi))
-        allowed = accuracy.allowed_error(tolerance, size_new, x_new, limits[FLOORS:, 0], casadi)
+        allowed = accuracy.allowed_error(
+            tolerance, size_new, x_new, limits[at.FLOORS : at.FLOORS + n, 0], casadi
+        )
         if self._has_jumps:
             allowed += accuracy.timing_error(shortest, stages[0], slope_new, casadi)
         gaps = blend(DOP853.E5, stages, h), change + blend(DOP853.E3[:-1] - DOP853.B, stages, h)
         fifth, third = (casadi.sumsqr(gap / allowed) for gap in gaps)
         error = fifth / casadi.sqrt((fifth + 0.01 * third) * max(n, 1) + 1e-300)
+        t_new = casadi.if_else(arrives, stop, t + h)
+        extra_times = casadi.vertcat(*map(time_at, DOP853.C_EXTRA))
+        piece = Piece(None, t, h, extra_times, old.held, old.x, change, [stages[i] for i in KEPT_STAGES])
+        record, swing = old.record, old.swing
+        if plan.history.width:
+            values = self._delayed(piece, t_new, shortest)
+            given = casadi.vertcat(*values, old.record, old.swing, t, t_new, tolerance, shortest)
+            record, swing, misfit = recorder(plan.history)(given)
+            error = casadi.fmax(error, misfit * (tolerance < 1)) + 1e-300 * casadi.fabs(
+                casadi.sum1(record)
+            )  # keeps a NaN
 
         is_finite = casadi.fabs(error + casadi.sum1(x_new + slope_new)) < 1e300
         is_shortest = h <= 2 * shortest
@@ -196,26 +200,57 @@ class Stepper:
         following = casadi.if_else(
             is_active, casadi.fmin(casadi.fmax(following, shortest), longest), proposed
         )
-        t_new = casadi.if_else(arrives, stop, t + h)
-        due = accepts * (ticks <= t_new + shortest)
-        status = FAILED * (1 - is_finite) * is_shortest * is_active + FIRED * fires + DONE * (t >= end)
-        status += TICKED * casadi.mmax(due) if self.ticks else 0
-        head = (
-            casadi.if_else(accepts, t_new, t),
-            following,
-            status,
-            cut_new,
-            steps + 1,
-            arrivals + accepts * arrives,
+        stage, due, actions = instant.ticks(accepts, ticks <= t_new + shortest)
+        status = at.FAILED * (1 - is_finite) * is_shortest * is_active + at.FIRED * instant.calls
+        status += at.DONE * (t >= end) * (instant.is_quiet if plan.rows_wait else 1)
+        status += at.TICKED * casadi.mmax(actions) if self.ticks else 0
+        unfree = arrivals + accepts * arrives + (1 - is_active)
+        head = casadi.vertcat(
+            casadi.if_else(accepts, t_new, t), following, status, cut_new, steps + 1, unfree, stage
         )
-        moved = zip((x_new, slope_new, size_new), (x, old.slope, old.size), strict=True)
-        x, slope, size = (casadi.if_else(accepts, *pair) if n else x for pair in moved)
-        new = Carry(casadi.vertcat(*head), x, old.held, due, signs, old.signs, slope, size, scales)
-        piece_end = casadi.if_else(accepts, t_new + shortest, -1)
-        extra_times = casadi.vertcat(*map(time_at, DOP853.C_EXTRA))
-        piece = Piece(piece_end, t, h, extra_times, old.held, old.x, change, [stages[i] for i in KEPT_STAGES])
+        idle = old._replace(
+            head=head, x=instant.x, fired=instant.fired, actions=actions, due=due, scales=scales
+        )._replace(signs=instant.signs, signs_before=old.signs)
+        moved = {"x": x_new, "slope": slope_new, "size": size_new, "record": record, "swing": swing}
+        moved |= {"x_before": x_new, "held_before": old.held}
+        new = [
+            casadi.if_else(accepts, moved[name], part) if name in moved and part.numel() else part
+            for name, part in idle._asdict().items()
+        ]
+        piece = piece._replace(
+            end=casadi.if_else(
+                accepts, t_new - shortest if plan.rows_wait else t_new + shortest, -approach.FAR
+            )
+        )
+        if plan.mixes:  # the step that this stage leaves untaken still starts where the row is
+            mixed = casadi.if_else(instant.shows * limits[at.FLOORS + n :], old.held_before, old.held)
+            piece = piece._replace(
+                end=casadi.if_else(instant.shows * (t < end), t + shortest, piece.end), held=mixed
+            )
         outputs = [casadi.densify(casadi.vertcat(*new)), casadi.densify(piece.packed())]
         return casadi.Function("bdseek_step", [packed, self._constants, limits], outputs)
+
+    def _jumps(self, jumped: Any, old: Carry, just_before: Any) -> dict[bool, Any]:
+        jumps = {False: jumped} if jumped.numel() else {}
+        if self._early:  # such a block still sees its own state as it is now
+            x = casadi.if_else(casadi.DM(np.isin(range(self.states), self._early) * 1.0), old.x, old.x_before)
+            jumps[True] = self._call(
+                self._structure.part("early", at.EARLY_JUMPS), just_before, x, old.held_before
+            )
+        return jumps
+
+    def _delayed(self, piece: Piece, end: Any, shortest: Any) -> list[Any]:
+        """Return the inputs of the dead times at the nodes of a step."""
+        inputs = self._structure.part("delayed", at.DELAYED)
+        terms = interpolation.fit(piece, functools.partial(self._call, self._rate))
+        margin, values = casadi.fmin(shortest, piece.length / 2), []
+        for fraction in (history.NODES + 1) / 2:
+            t = casadi.fmin(
+                casadi.fmax(piece.start + fraction * piece.length, piece.start + margin), end - margin
+            )
+            x = interpolation.evaluate(terms, (t - piece.start) / piece.length)
+            values.append(self._call(inputs, t, x, piece.held))
+        return values
 
 
 def _is_smooth(rate: Any) -> bool:
@@ -235,7 +270,7 @@ def _growth(error: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def stepper_for(structure: Structure, ticking: Structure, states: int, clocks: int) -> Stepper:
+def stepper_for(structure: Structure, ticking: Structure, plan: Plan) -> Stepper:
     """Return the stepper of a trace. Diagrams that differ only in numbers share it, and its compiled code."""
     with SYMBOLIC_LOCK:
-        return Stepper(structure, ticking, states, clocks)
+        return Stepper(structure, ticking, plan)

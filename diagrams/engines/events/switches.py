@@ -36,7 +36,7 @@ class Switches:
     """
 
     def __init__(self, trace: Trace, triggers: Triggers, inputs: Sequence[Signal] = ()) -> None:
-        levels = triggers.levels([trace.value(signal) for signal in triggers.signals])
+        levels = triggers.levels([trace.value(signal) for signal in triggers.signals]) if triggers else []
         needed = [trace.rates, [level > 0 for level in levels], [trace.value(signal) for signal in inputs]]
         found = trace.switches(needed)
         waits = [

@@ -1,4 +1,4 @@
-"""The EVENT and STOP blocks of a diagram, and the signals that set them off."""
+"""The EVENT and STOP blocks and the guards of a diagram, and the signals that set them off."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ import numpy as np
 from bdsim.block import Block, SubsystemBlock
 
 from ....blocks.core.base import describe
+from ....blocks.core.hybrid import Hybrid
 from ....blocks.tracing.functions import flatten
+from ....blocks.tracing.symbols import wrap
 from ...wiring import bdsim_adapter as adapter
 from ...wiring import bdsim_events
 from ...wiring.model import Model
 from ...wiring.signals import Signal
+from ..traces.trace import GUARDS
 
 
 class WatchedModel(Model):
@@ -23,8 +26,8 @@ class WatchedModel(Model):
     originals  the user's own block for each name
     """
 
-    def __init__(self, diagram: bdsim.BlockDiagram, heeds_stop: bool) -> None:
-        self.heeds_stop = heeds_stop
+    def __init__(self, diagram: bdsim.BlockDiagram, heeds_stop: bool, end: float | None = None) -> None:
+        self.heeds_stop, self._end = heeds_stop, end
         self.tests: dict[Block, Block] = {}
         super().__init__(diagram)
         tests = set(self.tests.values())
@@ -33,6 +36,10 @@ class WatchedModel(Model):
 
     def _enter(self, block: Any, is_top: bool) -> None:
         super()._enter(block, is_top)
+        if hasattr(
+            block, "run_duration"
+        ):  # another simulator, which is told its stop time before its first step
+            block.run_duration = self._end
         if self.heeds_stop and isinstance(block, bdsim.blocks.Stop) and block.func is not None:
             name = adapter.name_of(block)
             test = self.tests[block] = self.blocks[name] = bdsim.blocks.Function(block.func)
@@ -50,41 +57,71 @@ def _by_full_name(level: Any, prefix: str = "") -> dict[str, Block]:
     return found
 
 
+SPENT = 2.0
+"""In place of the sign of a guard that has fired at exactly zero. It does not fire again as it goes on rising."""
+
+
+def heed(found: Any, signs: Any, is_guard: Any, is_insistent: Any, functions: Any = np) -> tuple[Any, Any]:
+    """Return which triggers fire, as 0 or 1, and the signs to keep. `found` are the new signs, and `signs` the kept."""
+    fires = functions.fmax(1.0 * (found > signs), is_insistent * (found > 0))
+    is_spent = (found == 0) * functions.fmax(is_guard * fires, 1.0 * (signs == SPENT))
+    return fires, found + SPENT * is_spent
+
+
+def sign(level: Any, at_zero: Any = 0.0) -> Any:
+    """Return −1, `at_zero` or 1."""
+    return np.where(level > 0, 1.0, np.where(level < 0, -1.0, at_zero))
+
+
 class Triggers:
-    """Each of `blocks` fires when the sign of its level rises. `signals` are their inputs."""
+    """Each fires when the sign of its level rises: the first `called` are EVENT and STOP blocks, and the rest guards.
+
+    blocks, entries  the block of each, and its place among that block's guards
+    signals          those that give the levels
+    """
 
     def __init__(self, model: WatchedModel) -> None:
         kinds = (bdsim.blocks.Event, bdsim.blocks.Stop) if model.heeds_stop else bdsim.blocks.Event
         self.blocks: list[Any] = [block for block in model.sinks if isinstance(block, kinds)]
-        self.is_stop = np.array([isinstance(block, bdsim.blocks.Stop) for block in self.blocks], dtype=bool)
-        self.signals = []
-        for block in self.blocks:
-            source = (
-                (model.tests[block], 0) if block in model.tests else model.origin(model.drivers[block, 0])
-            )
-            shape = model.shapes[source]
-            if shape is None or math.prod(shape) != 1:
-                raise ValueError(
-                    f"the {block.type.upper()} block {block.name!r} needs one number or truth value, not "
-                    f"{'that signal' if shape is None else describe(shape)}; pick one with a FUNCTION"
-                )
-            self.signals.append(Signal(*source, ()))
-            bdsim_events.attach(block, model.diagram, source)
-        self._directions = [-1.0 if getattr(block, "direction", "^") == "v" else 1.0 for block in self.blocks]
+        self.called = len(self.blocks)
+        self.signals = [_input_of(block, model) for block in self.blocks]
         first = [signal.block.outport_value(signal.port or 0) for signal in self.signals]
-        # A STOP whose condition holds at the start fires at once.
-        self.first_signs = np.where(self.is_stop, -1.0, np.array(self.signs(first), dtype=float))
+        self.entries = [0] * self.called
+        self.hybrids = [block for block in model.continuous if isinstance(block, Hybrid)]
+        for block in self.hybrids:
+            self.signals.append(Signal(block, GUARDS, (block.guard_count,)))
+            self.blocks += [block] * block.guard_count
+            self.entries += range(block.guard_count)
+        self.is_stop = np.array([isinstance(block, bdsim.blocks.Stop) for block in self.blocks], dtype=bool)
+        self.is_guard = np.arange(len(self.blocks)) >= self.called
+        self.is_insistent = np.array([getattr(block, "fires_at_start", False) for block in self.blocks], bool)
+        self.directions = np.ones(len(self.blocks))
+        self.directions[: self.called] = [
+            -1.0 if getattr(block, "direction", "^") == "v" else 1.0 for block in self.blocks[: self.called]
+        ]
+        # A sign of 1 cannot rise, so a guard's first look only notes its sign. One of −1 makes it fire if it can.
+        levels = np.append(np.array(flatten(first), dtype=float), self.directions[self.called :])
+        self.first_signs = np.where(self.is_stop | self.is_insistent, -1.0, self.signs(levels))
 
     def __bool__(self) -> bool:
         return bool(self.blocks)
 
-    def levels(self, values: Any) -> list[Any]:
-        """Return the values of `signals`, numbers or traced, turned so that each block waits for a rise."""
-        return [way * value for way, value in zip(self._directions, flatten(values), strict=True)]
+    def levels(self, values: Any) -> Any:
+        """Return the values of `signals`, numbers or traced, turned so that each trigger waits for a rise."""
+        return self.directions * (values if type(values) is np.ndarray else wrap(np.array(flatten(values))))
 
-    def signs(self, values: Any) -> list[Any]:
+    def signs(self, values: Any) -> Any:
         """Return −1, 0 or 1 for each level. For a STOP, 0 counts as −1."""
-        return [
-            np.where(level > 0, 1.0, -1.0 if is_stop else np.where(level < 0, -1.0, 0.0))
-            for level, is_stop in zip(self.levels(values), self.is_stop, strict=True)
-        ]
+        return sign(self.levels(values), np.where(self.is_stop, -1.0, 0.0)) if self else np.zeros(0)
+
+
+def _input_of(block: Any, model: WatchedModel) -> Signal:
+    source = (model.tests[block], 0) if block in model.tests else model.origin(model.drivers[block, 0])
+    shape = model.shapes[source]
+    if shape is None or math.prod(shape) != 1:
+        raise ValueError(
+            f"the {block.type.upper()} block {block.name!r} needs one number or truth value, not "
+            f"{'that signal' if shape is None else describe(shape)}; pick one with a FUNCTION"
+        )
+    bdsim_events.attach(block, model.diagram, source)
+    return Signal(*source, ())

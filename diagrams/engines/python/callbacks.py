@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import collections
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from bdsim.block import Block
 
 from ....blocks.core.arguments import Array
-from ....blocks.tracing.hidden_state import Watch
 from ...wiring import bdsim_adapter as adapter
 from ..stepping.failure import FaultError, raised
 from ..stepping.progress import Progress
 from ..stepping.slopes import jacobian
-from ..stepping.systems import BdsimSystem
 
 _RECENT = 10
 _PILED_UP = 1e-4
@@ -54,8 +51,7 @@ class Callbacks:
 
     def __init__(self, progress: Progress) -> None:
         self._progress, self._model = progress, progress.model
-        self._system = BdsimSystem(progress.model, progress.schedule.declared)
-        self._inputs = self._system.reader(progress.triggers.signals)
+        self._system = progress.system
         self._times: dict[int, collections.deque[float]] = {}
         self._widest: dict[int, float] = collections.defaultdict(float)
         self._spent: set[int] = set()
@@ -63,8 +59,8 @@ class Callbacks:
         self._at_first: list[tuple[Block, dict[str, Any]]] = []
         self.remarks: list[str] = []
 
-    def react(self, traced: Sequence[Block]) -> bool:
-        """Run the callbacks that are due. Return whether they changed a block, or what the `traced` ones read."""
+    def react(self) -> bool:
+        """Run the callbacks that are due. Return whether they changed a block."""
         run = self._progress
         fired, run.fired = run.fired, []
         t = run.t + run.schedule.resolution
@@ -72,9 +68,10 @@ class Callbacks:
         # A signal that rests at zero on its way across makes one event, not two.
         due = [index for index in fired if index not in self._spent or run.signs_before[index] < 0]
         self._spent -= set(fired)
+        run.log.add(run.t, due, run.x, run.held)
         is_retuned = False
         for index in due:
-            is_retuned |= self._call(run.triggers.blocks[index], traced)
+            is_retuned |= self._call(run.triggers.blocks[index])
             self._note_time(index)
         after = self._levels(t, run.x)
         self._spent |= {index for index in due if before[index] == after[index] == 0}
@@ -83,8 +80,9 @@ class Callbacks:
             if 0 < after[index] == before[index]:
                 self._take_back(index, t, x_before)
         moved = self._levels(t, run.x)
-        # A STOP keeps its sign, so that it fires if a callback has made its condition true.
-        run.signs = np.where((moved == before) | run.triggers.is_stop, run.signs, np.sign(moved))
+        # The other triggers keep their signs, and so fire at this instant if a callback has taken them across.
+        run.signs = run.signs.copy()
+        run.signs[due] = np.where(moved == before, run.signs, np.sign(moved))[due]
         return is_retuned
 
     def restore(self) -> None:
@@ -93,9 +91,9 @@ class Callbacks:
             vars(block).update({key: then[key] for key in _changes(block, then) if key in then})
 
     def _levels(self, t: float, x: Array) -> Array:
-        return np.array(self._progress.triggers.levels(self._inputs(t, x, self._progress.held)))
+        return self._progress.levels(t, x, self._progress.held)
 
-    def _call(self, block: Any, traced: Sequence[Block]) -> bool:
+    def _call(self, block: Any) -> bool:
         run, model = self._progress, self._model
         run.x, run.held = run.x.copy(), run.held.copy()
         by_name = {adapter.name_of(owner): state for owner, state in model.states(run.x, run.held).items()}
@@ -105,7 +103,6 @@ class Callbacks:
         ]
         snapshots = [_snapshot(source) for source, _ in pairs]
         self._at_first = self._at_first or [(b, _snapshot(b)) for b in model.originals.values()]
-        watches = [Watch(reader) for reader in traced]
         try:
             block.event_handler(run.t, run.x, states, run.schedule.declared.simstate)
             states.write_back()
@@ -120,7 +117,7 @@ class Callbacks:
         changes = [_changes(source, then) for (source, _), then in zip(pairs, snapshots, strict=True)]
         for (_, twin), change in zip(pairs, changes, strict=True):
             vars(twin).update(change)
-        return any(changes) or any(watch.sees_change() for watch in watches)
+        return any(changes)
 
     def _take_back(self, index: int, t: float, x_before: Array) -> None:
         """Undo the overshoot past a wall that a callback has turned the motion back from, or it could leak through."""
@@ -144,6 +141,8 @@ class Callbacks:
     def _note_time(self, index: int) -> None:
         run, step = self._progress, self._coarse_step
         times = self._times.setdefault(index, collections.deque(maxlen=_RECENT + 1))
+        if times and run.t == times[-1]:
+            return
         if times:
             self._widest[index] = max(self._widest[index], run.t - times[-1])
         times.append(run.t)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ....blocks.core.arguments import Array
+from ..events.triggers import heed
+from ..stepping.failure import failed_jump
 from ..stepping.progress import Progress
 
 
@@ -17,7 +19,7 @@ class Reactions:
 
     def __init__(self, progress: Progress, system: Any) -> None:
         self._progress, self._system = progress, system
-        self._inputs = system.reader(progress.triggers.signals) if progress.triggers else None
+        self._inputs = system.reader(progress.triggers.signals)
         self._directions = np.array([getattr(detector, "direction", 0) for detector, _ in system.crossings])
         self._detected: Array | None = None
         self._since = 0.0
@@ -36,8 +38,35 @@ class Reactions:
         if (settled := self._settled(t, run.x)) is not None:
             run.x = settled
             return True
-        run.see(self._signs(t, run.x))
-        return bool(run.fired)
+        fires, signs = self._heed(t, run.x)
+        run.signs_before, run.signs = run.signs, signs
+        called, fired = run.triggers.called, np.flatnonzero(fires).tolist()
+        run.fired = [index for index in fired if index < called]
+        if guards := fired[len(run.fired) :]:
+            self._jump(guards, t)
+        return bool(fired)
+
+    def _jump(self, guards: list[int], t: float) -> None:
+        run = self._progress
+        x = run.x.copy()
+        states = run.model.states(x, run.held)
+        for block in dict.fromkeys(run.triggers.blocks[index] for index in guards):
+            point = self._just_before() if block.jumps_from_before else (t, run.x, run.held)
+            states[block][:] = self._system.jump(block, *point)
+        run.x = x
+        run.log.add(run.t, guards, x, run.held)
+        if fault := failed_jump(run.model, run.t, x, run.held):
+            raise fault
+
+    def _just_before(self) -> tuple[float, Array, Array]:
+        """Return the point before this instant. A block that jumps from it still sees its own state as it is now."""
+        run = self._progress
+        x = run.x_before.copy()
+        then, now = run.model.states(x, run.held), run.model.states(run.x, run.held)
+        for block in run.triggers.hybrids:
+            if block.jumps_from_before:
+                then[block][:] = now[block]
+        return run.t - run.schedule.resolution, x, run.held_before
 
     def first_due(self, point_at: Callable[[float], tuple[float, Array]], times: list[float]) -> float | None:
         """Look at these times of a step, and return when something first falls due. If nothing does, move on."""
@@ -53,13 +82,23 @@ class Reactions:
         return None
 
     def _look(self, t: float, x: Array) -> tuple[bool, Array, Array]:
-        signs, detected = self._signs(t, x), self._detect(t, x)
-        fires = (signs > self._progress.signs).any()
-        return bool(fires or self._crossed(detected) or self._settled(t, x) is not None), signs, detected
+        (fires, signs), detected = self._heed(t, x), self._detect(t, x)
+        return (
+            bool(fires.any() or self._crossed(detected) or self._settled(t, x) is not None),
+            signs,
+            detected,
+        )
 
-    def _signs(self, t: float, x: Array) -> Array:
-        run = self._progress
-        return np.array(run.triggers.signs(self._inputs(t, x, run.held))) if self._inputs else run.signs
+    def _heed(self, t: float, x: Array) -> tuple[Array, Array]:
+        run, triggers = self._progress, self._progress.triggers
+        if not triggers:
+            return run.signs, run.signs
+        found = triggers.signs(self._inputs(t, x, run.held))
+        fires, signs = heed(found, run.signs, triggers.is_guard, triggers.is_insistent)
+        if run.stage:
+            is_heeded = run.heeded_from <= run.stage
+            return fires * is_heeded, np.where(is_heeded, signs, run.signs)
+        return fires, signs
 
     def _settled(self, t: float, x: Array) -> Array | None:
         settled = self._system.settle(t, x, self._progress.held) if self._system.settle else x

@@ -13,12 +13,12 @@ from ....blocks.core.arguments import Array
 from ..events import approach
 from ..stepping import accuracy
 from ..stepping.dead_times import DeadTimes
-from ..stepping.failure import FaultError, diagnose, has_run_away
+from ..stepping.failure import FaultError, diagnose, find_fault, has_run_away
 from ..stepping.pace import Pace, Watch
 from ..stepping.progress import Progress
 from .lookout import Lookout, Verdict
 from .reactions import Reactions
-from .solvers import Line, Solution, Straight, implicit_solver, is_unstable, states_at, states_at_nodes
+from .solvers import Solution, Straight, implicit_solver, is_unstable, states_at, states_at_nodes
 from .unseen import Unseen
 
 _WINDOW = 100
@@ -46,7 +46,7 @@ class PythonLoop:
         self.lookout: Lookout | None = None
         self.unseen: Unseen | None = None
         self.fixed_step: float | None = None
-        self.is_stiff = False
+        self.is_stiff = self.gives_way = False
         self._step, self._cut = 0.0, approach.FAR
         self._size = np.zeros_like(progress.x)
         self._fault: FaultError | None = None
@@ -60,17 +60,38 @@ class PythonLoop:
         self.watch.has_stiff_solver = self.is_stiff
         self.watch.has_guards = self.watch.has_guards or bool(self.lookout and self.lookout.has_guards)
         self._step = self._step or (approach.FIRST_STEP if self._is_guarded else 1e-3) * self._longest
-        self._record(run.t, Line(run.t, run.x, np.zeros_like(run.x)))
+        if not run.rows_wait:
+            run.show(self.row)
         remarks = len(self.watch.remarks)
-        while run.t < until and not run.fired and len(self.watch.remarks) == remarks:
+        while not run.fired and len(self.watch.remarks) == remarks and (run.t < until or run.rows_wait):
             begin, stop = run.t, self._next_stop(until)
             # These keep each stage on its own side of a jump.
             self._earliest, self._latest = begin + self._margin, stop - self._margin
-            if self._reactions and self._reactions.act(self._earliest):
-                self._watch_pace()
-                continue
-            self._integrate(stop)
-            self._tick([c for c in schedule.clocks if schedule.next_tick(c, begin) <= run.t + self._margin])
+            if (
+                run.stage != 1
+                and self._reactions
+                and self._reactions.act(min(self._earliest, schedule.latest))
+            ):
+                if not run.rows_wait:  # else the log of events tells what never ends
+                    self._watch_pace()
+            elif run.stage:
+                self._tick()
+            elif run.t < until:
+                if run.rows_wait:
+                    run.show(self.row)
+                self._integrate(stop)
+                run.x_before, run.held_before = run.x, run.held
+                run.due = np.array(schedule.next_ticks(begin)) <= run.t + self._margin
+                if run.due.any():
+                    run.stage = 1
+                    self._tick()
+                run.log.check_leaks(run.t, run.x, run.held)
+            else:
+                break
+        else:
+            if run.rows_wait or run.t < until:
+                return
+        run.is_over = run.t >= schedule.end
 
     @property
     def _is_guarded(self) -> bool:
@@ -92,13 +113,12 @@ class PythonLoop:
         soonest = min(switch, self._past.next_after(run.t))
         return soonest if soonest < stop - self._margin else stop
 
-    def _tick(self, clocks: list[Any]) -> None:
-        run = self._run
-        ticked = [self._system.tick(clock, run.t, run.x, run.held) for clock in clocks]
-        if ticked:
-            run.held = run.held.copy()
-            for clock, values in zip(clocks, ticked, strict=True):
-                run.held[run.schedule.parts[clock]] = values
+    def _tick(self) -> None:
+        """Take the instant one stage further."""
+        run, instants = self._run, self._run.schedule.instants
+        run.held = run.held.copy()
+        instants.perform(self._system, run.due, run.stage, run.schedule.around(run.t), run.x, run.held)
+        run.stage = run.stage + 1 if run.stage < instants.last_stage else 0
 
     def _integrate(self, stop: float) -> None:
         """Step towards `stop`. Return early when the solver needs a fresh start."""
@@ -254,12 +274,15 @@ class PythonLoop:
 
     def _record(self, until: float, solution: Solution) -> None:
         run, recording = self._run, self._run.recording
-        times = recording.due(until + self._margin)
+        times = recording.due(until - self._margin if run.rows_wait else until + self._margin)
         for t, x in zip(times.tolist(), states_at(solution, times), strict=True):
             if (self._fault is not None or has_run_away(run.x)) and not np.isfinite(x).all():
                 raise self._diagnosis()
             recording.rows[recording.filled] = self.row(t, x, run.held)
-            recording.accept(1, t)
+            try:
+                recording.accept(1, t)
+            except FaultError as fault:
+                raise find_fault(run.model, t, x, run.held) or fault from None
 
     def _watch_pace(self) -> None:
         run = self._run

@@ -26,7 +26,9 @@ class Unseen:
         self._progress = progress
         # A train of pulses can keep in step with the output times, but not with these.
         scattered = (np.arange(_SCATTERED) + np.random.default_rng(0).random(_SCATTERED)) / _SCATTERED
-        self._times = np.union1d(progress.recording.times, progress.schedule.duration * scattered)
+        self._times = np.union1d(
+            progress.recording.times, progress.t + progress.schedule.duration * scattered
+        )
         self.spacing = float(np.diff(self._times).max())
         # The probes keep the stages closer together than the output, and a plant may be costly.
         self._shortest_checked = 8 * self.spacing if progress.model.is_probing else 0.0

@@ -5,13 +5,12 @@ from __future__ import annotations
 import bisect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import bdsim
 import numpy as np
 from bdsim.block import Block
-from numpy.polynomial import chebyshev
 
 from ....blocks.core.arguments import Array
 from ....blocks.signals.dead_time import DeadTime
@@ -19,41 +18,28 @@ from ...seeking.editing import swap
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 from ...wiring.signals import Signal
-from . import accuracy
+from . import accuracy, history
 from .schedule import Schedule
 
-_DEGREE = 8
-_ORDERS = np.arange(_DEGREE + 1.0)
-_NODES = -np.cos(np.pi * _ORDERS / _DEGREE)
-_TO_POWERS = np.linalg.inv(_NODES[:, None] ** _ORDERS)
-_TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))[-2:]
-# A polynomial's value and first two derivatives at the end of its piece, and at the start.
-_AT_END = np.array([np.ones_like(_ORDERS), _ORDERS, _ORDERS * (_ORDERS - 1)])
-_AT_START = _AT_END * (-1.0) ** (_ORDERS + np.arange(3)[:, None])
-_SHARP = np.array([[10.0], [1e3], [1e5]])
-"""How many allowed errors of the fit make a jump in each of those three. Lesser ones are left to error control."""
+FINEST_TOLERANCE = 1e-11
 _MOST_DELAYS = 1e7
 _MOST_PIECES = 2048
 """For one step. An input that needs more is noise."""
-
-
-class _Piece(NamedTuple):
-    """The inputs from `middle` − `half` to `middle` + `half`, as polynomials on [−1, 1]."""
-
-    middle: float
-    half: float
-    powers: Array
+_FAR = 1e100
+_SPARE_ROWS = 8
+"""After the last piece, for a reader that looks ahead."""
 
 
 class DeadTimes:
-    """Records the inputs of a model's delays as polynomials, which are halved until they fit or enclose a jump.
+    """Records the inputs of a model's delays as polynomials: the first `count` rows of `table`. See `history`.
 
-    A solver takes no step over `longest_step`, gives each step to `record`, and stops at `next_after`.
+    A solver takes no step over `longest_step`, and stops where a recorded jump comes out. The compiled loop adds
+    a piece with each step. One in Python gives each step to `record`, and stops at `next_after`.
     """
 
     def __init__(self, model: Model, schedule: Schedule, tolerance: float | None = None) -> None:
-        self._blocks = [block for block in model.order if isinstance(block, DeadTime)]
-        for block in self._blocks:
+        self.blocks = [block for block in model.order if isinstance(block, DeadTime)]
+        for block in self.blocks:
             if schedule.duration > _MOST_DELAYS * block.delay:
                 raise ValueError(
                     f"block {block.name!r} delays by {block.delay:g} s, and no step may be longer, so "
@@ -61,37 +47,56 @@ class DeadTimes:
                     "short a delay"
                 )
         self._resolution = schedule.resolution
-        self._tolerance = max(tolerance or accuracy.default_tolerance(model), 1e-11)
-        self.signals = [Signal(*model.sources[block][0], _shape(model, block)) for block in self._blocks]
-        self.longest_step = min((block.delay for block in self._blocks), default=math.inf)
+        self._tolerance = max(tolerance or accuracy.default_tolerance(model), FINEST_TOLERANCE)
+        self.signals = [Signal(*model.sources[block][0], _shape(model, block)) for block in self.blocks]
+        self.longest_step = min((block.delay for block in self.blocks), default=math.inf)
         self.remarks: list[str] = []
-        sizes = [math.prod(signal.shape) for signal in self.signals]
-        self._owners = np.repeat(np.arange(len(sizes)), sizes)
-        before = [np.ravel(block._before_start(block.inport_values[0])) for block in self._blocks]
-        self._starts = [-math.inf]
-        self._pieces = [_constant(np.concatenate([np.zeros(0), *before]))]
-        self._swing, self._noise = np.zeros(sum(sizes)), np.full(sum(sizes), accuracy.ABSOLUTE)
+        self.layout = layout = history.Layout(tuple(math.prod(signal.shape) for signal in self.signals))
+        self.table, self.count = np.full((1 + _SPARE_ROWS, layout.size), _FAR), 1
+        self.table[0, : history.HALF], self.table[0, history.SHARP :] = (-_FAR, 0.0), 0.0
+        self.swing, self._noise = np.zeros(layout.width), np.full(layout.width, accuracy.ABSOLUTE)
         self._jumps: list[float] = []
-        for block, signal, end, size in zip(self._blocks, self.signals, np.cumsum(sizes), sizes, strict=True):
-            block._read_from(_Reader(self, slice(end - size, end), signal.shape))
+        self._noted = -_FAR
+        for number, (block, signal) in enumerate(zip(self.blocks, self.signals, strict=True)):
+            part = layout.part(number)
+            layout.powers(self.table[0])[0, part] = np.ravel(block._before_start(block.inport_values[0]))
+            block._read_from(_Reader(self, part, signal.shape), schedule.begin)
 
     def __bool__(self) -> bool:
-        return bool(self._blocks)
+        return bool(self.blocks)
 
     def next_after(self, t: float) -> float:
         """Return the next time at which a recorded jump or corner comes out of a delay."""
+        if self.table[self.count - 1, history.START] > self._noted:
+            fresh = self.table[self.row_at(self._noted) + 1 : self.count]
+            for row, delay in np.argwhere(fresh[:, history.SHARP :][:, : len(self.blocks)]).tolist():
+                bisect.insort(self._jumps, fresh[row, history.START] + self.blocks[delay].delay)
+            self._noted = self.table[self.count - 1, history.START]
         del self._jumps[: bisect.bisect(self._jumps, t + 2 * self._resolution)]
         return self._jumps[0] if self._jumps else math.inf
 
+    def make_room(self, rows: int, t: float) -> None:
+        """Let the table take this many more pieces. Those that no delay reads from t on may go."""
+        if self.count + rows + _SPARE_ROWS > len(self.table):
+            kept = self._needed_from(t)
+            self.table, self.count = (
+                np.full((2 * (len(kept) + rows) + _SPARE_ROWS, kept.shape[1]), _FAR),
+                len(kept),
+            )
+            self.table[: len(kept)] = kept
+
     def record(self, begin: float, end: float, inputs_at: Callable[[Array], Array]) -> None:
-        """Add a step. `inputs_at(times)` gives a row of the values of `signals` for each time within it."""
+        """Add a step, in pieces that are halved until they fit or enclose a jump.
+
+        `inputs_at(times)` gives a row of the values of `signals` for each time within the step.
+        """
         margin = min(self._resolution, (end - begin) / 2)
 
         def sampled(low: float, high: float) -> Array:
-            times = np.clip((low + high) / 2 + (high - low) / 2 * _NODES, begin + margin, end - margin)
+            times = np.clip((low + high) / 2 + (high - low) / 2 * history.NODES, begin + margin, end - margin)
             return inputs_at(times)
 
-        if end <= begin or not self._blocks:
+        if end <= begin or not self.blocks:
             return
         waiting, found = [(begin, end)], []
         while waiting:
@@ -101,60 +106,72 @@ class DeadTimes:
                 if piece is None:
                     waiting += [(low, (low + high) / 2), ((low + high) / 2, high)]
                 else:
-                    found.append((low, piece))
-        for low, piece in sorted(found, key=lambda pair: pair[0]):
-            self._note_jumps(low, self._pieces[-1], piece)
-            self._starts.append(low)
-            self._pieces.append(piece)
-        needed = bisect.bisect(self._starts, begin - 2 * max(block.delay for block in self._blocks)) - 1
-        if 2 * needed > len(self._starts):
-            del self._starts[:needed], self._pieces[:needed]
+                    found.append((low, high, *piece))
+        self.make_room(len(found), begin)
+        for low, high, powers, allowed in sorted(found, key=lambda piece: piece[0]):
+            self.table[self.count] = self.layout.row(low, high, powers, self.table[self.count - 1], allowed)
+            self.count += 1
 
     def at(self, t: float) -> Array:
         """Return the inputs of all delays at a past time, end to end."""
         # At the very time of a jump the signal has its new value, whichever way that time was rounded.
-        middle, half, powers = self._pieces[max(bisect.bisect(self._starts, t + self._resolution / 2) - 1, 0)]
-        return min(max((t - middle) / half, -1.0), 1.0) ** _ORDERS @ powers
+        row = self.table[max(self.row_at(t + self._resolution / 2), 0)]
+        fraction = min(max((t - row[history.MIDDLE]) / row[history.HALF], -1.0), 1.0)
+        return fraction**history.ORDERS @ self.layout.powers(row)
 
-    def _allowed(self, values: Array) -> Array:
-        return self._tolerance * self._swing + accuracy.ROUNDING * np.abs(values) + self._noise
+    def saved(self, t: float) -> dict[str, Array]:
+        """Return by name what each delay has yet to give out after t."""
+        rows = self._needed_from(t) if self.blocks else self.table
+        return {
+            adapter.name_of(block): rows[:, self.layout.columns(i)] for i, block in enumerate(self.blocks)
+        }
 
-    def _fit(self, low: float, high: float, values: Array, *, must_fit: bool) -> _Piece | None:
-        """Return the piece through the values at the nodes, or None if it must be halved."""
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        """Go on from what `saved` gave. A delay that it lacks starts as usual."""
+        known = [(i, block) for i, block in enumerate(self.blocks) if block.name in saved]
+        if known:
+            first, self.count = self.table[0], len(saved[adapter.name_of(known[0][1])])
+            self.table = np.full((self.count + _SPARE_ROWS, self.layout.size), _FAR)
+            self.table[: self.count] = first
+        for number, block in known:
+            rows, columns = saved[adapter.name_of(block)], self.layout.columns(number)
+            if rows.shape != (self.count, len(columns)):
+                raise ValueError(
+                    f"start holds the past of a signal of another size for block {block.name!r}; "
+                    "start from a run of this diagram"
+                )
+            self.table[: self.count, columns] = rows
+            block._read_from(_Reader(self, self.layout.part(number), self.signals[number].shape), -math.inf)
+
+    def row_at(self, t: float) -> int:
+        """Return the number of the piece that holds a time."""
+        return bisect.bisect(self.table[: self.count, history.START], t) - 1
+
+    def _needed_from(self, t: float) -> Array:
+        first = self.row_at(t - 2 * max(block.delay for block in self.blocks))
+        return self.table[max(first, 0) : self.count]
+
+    def _fit(self, low: float, high: float, values: Array, *, must_fit: bool) -> tuple[Array, Array] | None:
+        """Return the powers of the piece through the values and its allowed error, or None if it must be halved."""
+        limits = self._tolerance, self._noise, self._resolution
+        powers, misfit, allowed, swing = history.fit(values, high - low, self.swing, *limits)
         if high - low <= 4 * self._resolution or not np.isfinite(values).all():
-            return _constant(values[-1])
-        changes = values - values[0]
-        swing = np.abs(changes).max(axis=0)
-        self._swing = np.maximum(self._swing, swing)
-        error = np.abs(_TO_TAIL @ changes).max(axis=0)
-        # The times themselves are rounded, which shows on a steep signal.
-        allowed = self._allowed(values[0]) + swing * min(self._resolution / (high - low), 1e-6)
-        if (error > allowed).any():
+            return history.constant(values[-1]), allowed
+        self.swing = swing
+        if (misfit > 1).any():
             if not must_fit:
                 return None
-            self._give_up(low, error > allowed, swing)
-        powers = _TO_POWERS @ changes
-        powers[0] += values[0]
-        return _Piece((low + high) / 2, (high - low) / 2, powers)
+            self._give_up(low, misfit > 1, np.ptp(values, axis=0))
+        return powers, allowed
 
     def _give_up(self, t: float, where: Any, swing: Array) -> None:
         self._noise = np.where(where, 4 * swing, self._noise)
         if not self.remarks and swing[where].max() > 1e-6:
+            block = next(block for i, block in enumerate(self.blocks) if where[self.layout.part(i)].any())
             self.remarks.append(
-                f"the input of {self._blocks[self._owners[where][0]].name!r} is too rough to record near t = {t:g} s, "
-                f"so its output may be off by {swing[where].max():.2g}; shorten max_step, and draw noise with "
-                "blocks.Noise"
+                f"the input of {block.name!r} is too rough to record near t = {t:g} s, so its output may be off by "
+                f"{swing[where].max():.2g}; shorten max_step, and draw noise with blocks.Noise"
             )
-
-    def _note_jumps(self, t: float, left: _Piece, right: _Piece) -> None:
-        half = min(left.half, right.half)
-        scales = [
-            (half / piece.half if half < math.inf else 0.0) ** _ORDERS[:3, None] for piece in (left, right)
-        ]
-        gaps = np.abs(scales[0] * (_AT_END @ left.powers) - scales[1] * (_AT_START @ right.powers))
-        is_sharp = (gaps > _SHARP * self._allowed(right.powers[0])).any(axis=0)
-        for owner in set(self._owners[is_sharp].tolist()):
-            bisect.insort(self._jumps, t + self._blocks[owner].delay)
 
 
 class _Reader(NamedTuple):
@@ -166,10 +183,6 @@ class _Reader(NamedTuple):
 
     def at(self, t: float) -> Any:
         return self.record.at(t)[self.part].reshape(self.shape)[()]
-
-
-def _constant(values: Array) -> _Piece:
-    return _Piece(0.0, math.inf, np.outer(_ORDERS == 0, values))
 
 
 def _shape(model: Model, block: Block) -> tuple[int, ...]:

@@ -8,8 +8,10 @@ import numpy as np
 from bdsim.block import Block
 
 from ....blocks.core.arguments import Array, show
+from ....blocks.core.hybrid import Hybrid
 from ....blocks.tracing.functions import flatten
 from ...results.result import Result
+from ...results.series import Failure
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 
@@ -33,6 +35,7 @@ class FaultError(Exception):
 
     def as_error(self, result: Result) -> SimulationError:
         """Return the error that the user sees."""
+        result.failure = Failure(adapter.name_of(self.block), self.t, str(self))
         message = (
             f"block {self.block.name!r} failed at t = {self.t:.6g} s: {self}. The run so far is in .result"
         )
@@ -51,6 +54,15 @@ def not_finite(block: Block, t: float, inputs: Any = None) -> FaultError:
     )
     return FaultError(
         block, t, f"it gave NaN or infinity{where}; define it there, or keep the search away with bounds"
+    )
+
+
+def failed_jump(model: Model, t: float, x: Array, held: Array) -> FaultError | None:
+    """Return the fault of a `Hybrid` block whose state is not finite. No accepted step leaves one so."""
+    states = {} if np.isfinite(x).all() else model.states(x, held)
+    failed = (block for block, own in states.items() if isinstance(block, Hybrid) and not is_finite(own))
+    return next(
+        (FaultError(block, t, "its jump gave NaN or infinity; define it there") for block in failed), None
     )
 
 
@@ -91,6 +103,8 @@ def diagnose(
 ) -> FaultError:
     """Explain why a solver cannot leave (t, x). `seen` is a fault that it met, and `reach` its shortest step."""
     states = model.states(x, held)
+    if fault := failed_jump(model, t, x, held):
+        return fault
     if not has_run_away(x):
         if fault := seen or find_fault(model, t, x, held):
             grown = [block for block in model.continuous if growth(model, block, states[block]) > 1e9]

@@ -92,7 +92,7 @@ class StoredSignals(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         index, shape = self._places[name]
-        return self._table.signal(index).reshape(shape)
+        return self._table.signal(index)[: math.prod(shape)].reshape(shape)
 
     def __contains__(self, name: object) -> bool:
         return name in self._places

@@ -35,7 +35,7 @@ class Watch:
     """
 
     def __init__(self, model: Model, schedule: Schedule, most_steps: float, stiff_steps: float) -> None:
-        self._model, self._duration = model, schedule.duration
+        self._model, self._duration, self._end = model, schedule.duration, schedule.end
         self._most_steps, self._stiff_steps = most_steps, stiff_steps
         self._longest = schedule.longest_step
         self.sliding_step = min(1e-3 * accuracy.longest_step(model.tones, schedule.duration), self._longest)
@@ -76,7 +76,7 @@ class Watch:
                 self._remark_on_chatter(t, self._model.states(switching, held))
             self.is_sliding = True
             return Pace.FINE
-        is_long = self._duration - t > self._stiff_steps * mean_step
+        is_long = self._end - t > self._stiff_steps * mean_step
         if is_long and len(x) and not self.has_stiff_solver and _is_stiff(rate, t, x, mean_step):
             self.has_stiff_solver = True
             return Pace.STIFF

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -21,6 +22,8 @@ from ..traces.visits import Visits
 from .failure import not_finite
 from .overflow import Overflow, StoredSignals
 
+_HAIR = 2e-14
+"""Of a time: about a hundred roundings, and well within `Schedule.resolution`."""
 _MOST_TICKS = 100_000
 _MOST_VALUES_AT_TICKS = 4_000_000
 
@@ -28,12 +31,15 @@ _MOST_VALUES_AT_TICKS = 4_000_000
 class Recording:
     """A table with a row for each output time and the columns of each signal. Engines fill it from the top.
 
-    They never read an accepted row, which may have moved to a file.
+    They never read an accepted row, which may have moved to a file. They compute each row at its `read_times`.
     """
 
     def __init__(
-        self, model: Model, duration: float, dt: float | None, names: Sequence[str] | None, progress: bool
+        self, model: Model, times: Array, dt: float | None, names: Sequence[str] | None, progress: bool
     ) -> None:
+        """`times` are those of the first and the last row, with `dt` between the rows. Or they are all of them."""
+        begin, end = float(times[0]), float(times[-1])
+        duration = end - begin
         self._tones, self._parameter_names = model.tones, model.parameter_names
         self.stop_reason: str | None = None
         self._signals = _chosen(model, names)
@@ -44,24 +50,34 @@ class Recording:
         widths = [math.prod(signal.shape) for signal in self.columns]
         self._ends = np.cumsum(widths, dtype=int)
         self.width = int(self._ends[-1]) if self.columns else 0
-        spacing = dt or _default_spacing(model, duration)
-        _check_memory(duration, spacing, self.width)
-        self.times: Array = np.arange(max(1, math.ceil(duration / spacing - 1e-6)) + 1, dtype=float) * spacing
-        self.times[-1] = duration
+        if len(times) == 2:
+            spacing = dt or _default_spacing(model, duration)
+            _check_memory(duration, spacing, self.width)
+            times = begin + np.arange(max(1, math.ceil(duration / spacing - 1e-6)) + 1, dtype=float) * spacing
+            times[-1] = end
+        self.times = self.read_times = np.array(times, dtype=float)
         self._overflow = Overflow.if_worthwhile(len(self.times), widths)
         self.rows = self._overflow.rows if self._overflow else np.empty((len(self.times), self.width))
         self.filled = 0
         self.visits = Visits(is_thorough=any(map(runs_user_code, model.order)))
-        self.visits.add(0.0, model.start_vector(model.continuous), model.start_vector(model.sampled))
-        self._duration = duration
+        self.visits.add(begin, model.start_vector(model.continuous), model.start_vector(model.sampled))
+        self._begin, self._end = begin, end
         self._bar = None
         if progress and sys.stderr is not None and sys.stderr.isatty():
             layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} s [{elapsed}<{remaining}]"
             self._bar = tqdm(total=duration, desc="simulating", bar_format=layout, delay=0.5, leave=False)
 
+    def read_after_jumps(self, latest: float) -> None:
+        """Compute each row a hair late, so that it shows a jump at its time whichever way the two were rounded."""
+        self.read_times = np.minimum(self.times + _HAIR * np.abs(self.times), latest)
+
     def due(self, t: float) -> Array:
-        """Return the output times up to t that have no row yet."""
-        return self.times[self.filled : self.times.searchsorted(t, side="right")]
+        """Return the `read_times` up to t that have no row yet."""
+        return self.read_times[self.filled : self.read_times.searchsorted(t, side="right")]
+
+    def drop_after(self, t: float) -> None:
+        """Forget the rows after a time at which the run has proved to go wrong."""
+        self.filled = min(self.filled, int(self.times.searchsorted(t, side="right")))
 
     def accept(self, count: int, t: float) -> None:
         """Keep the next `count` rows, up to the first that is not finite, now that the run has reached t."""
@@ -75,7 +91,7 @@ class Recording:
         if self._overflow:
             self._overflow.move(self.filled)
         if self._bar is not None:
-            self._bar.update(min(t, self._duration) - self._bar.n)
+            self._bar.update(min(t, self._end) - self._begin - self._bar.n)
 
     def end_early(self, t: float, row: Array) -> None:
         """Make the last point that a failing run reached the last row, though it is not on the grid."""
@@ -89,9 +105,9 @@ class Recording:
         if self._bar is not None:
             self._bar.close()
 
-    def result(self, engine: str) -> Result:
+    def result(self, engine: str, **facts: Any) -> Result:
         """Return the rows so far."""
-        is_at_end = bool(self.filled and self.times[self.filled - 1] == self._duration)
+        is_at_end = bool(self.filled and self.times[self.filled - 1] == self._end)
         return Result(
             self.times[: self.filled],
             self._arrays(),
@@ -100,6 +116,7 @@ class Recording:
             complete=is_at_end or self.stop_reason is not None,
             parameter_names=self._parameter_names,
             stop_reason=self.stop_reason,
+            **facts,
         )
 
     def _arrays(self) -> Mapping[str, Array]:

@@ -1,8 +1,9 @@
 """A diagram as an ODE for a solver in Python, evaluated by bdsim or by its trace.
 
 A system's functions take the time, the continuous state x and the sampled state `held`. `rate` is dx/dt, `reader`
-makes a function that gives signals, `tick` is the next state of a clock's blocks, and `settle`, if there is one,
-is x after the limits and resets of integrators. A block that fails raises `FaultError`.
+makes a function that gives signals, `tick` is what an `Action` gives, `jump` is the state of a `Hybrid` block
+after its jump, and `settle`, if there is one, is x after the limits and resets of integrators.
+A block that fails raises `FaultError`.
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ from ....blocks.tracing.functions import SYMBOLIC_LOCK, Traced, flatten, unflatt
 from ...wiring import bdsim_events
 from ...wiring.model import Model
 from ...wiring.signals import Signal
+from ..events.instants import Action
 from ..events.switches import settled_states
 from ..traces.audit import restore_types
-from ..traces.trace import Call, Trace
+from ..traces.trace import AT_TICKS, GUARDS, Call, Trace
 from .failure import FaultError, find_fault, is_finite, not_finite, raised
 
 Reader = Callable[[float, Array, Array], Array]
@@ -58,15 +60,22 @@ class BdsimSystem:
         states = self._evaluate(t, x, held)
         values = [np.zeros(0)]
         for block, port, shape in signals:
-            value = block.outport_value(port) if port is not None else self._call(block, "deriv", t, states)
-            values.append(np.ravel(value))
+            method = "deriv" if port is None else "guard_levels" if port == GUARDS else None
+            values.append(
+                np.ravel(self._call(block, method, t, states) if method else block.outport_value(port or 0))
+            )
             if len(values[-1]) != math.prod(shape):
                 raise FaultError(block, t, "its output has changed in size; keep it the same at all times")
         return np.concatenate(values)
 
-    def tick(self, clock: Any, t: float, x: Array, held: Array) -> Array:
+    def tick(self, action: Action, t: float, tick: float, x: Array, held: Array) -> Array:
         states = self._evaluate(t, x, held)
-        return np.concatenate([np.ravel(self._call(block, "next", t, states)) for block in clock.blocklist])
+        return np.concatenate(
+            [np.ravel(self._call(block, action.method, tick, states)) for block in action.blocks]
+        )
+
+    def jump(self, block: Any, t: float, x: Array, held: Array) -> Array:
+        return self._call(block, "jumped", t, self._evaluate(t, x, held))
 
     def detect(self, t: float, x: Array, held: Array, since: float) -> Array:
         """Return the value of each zero-crossing detector, in a stretch of the run that began at `since`."""
@@ -127,9 +136,10 @@ class Evaluator:
         self.variables = bound.inputs[0]
         self._steps = list(zip(self._calls, arguments, bound.outputs[1:], strict=True))
 
-    def __call__(self, t: float, x: Array, held: Array) -> Array:
-        variables = self.variables
-        variables[0], variables[self._x], variables[self._held] = t, x, held
+    def __call__(self, t: float, x: Array, held: Array, tick: float | None = None) -> Array:
+        """Return the values. `tick` is the time of a tick whose inputs are read at t, if that differs."""
+        variables, tick = self.variables, t if tick is None else tick
+        variables[0], variables[1], variables[self._x], variables[self._held] = t, tick, x, held
         for (block, method, _, results), like, given in self._steps:
             if t > 0 and type(block) is DeadTime and method == "output":  # it reads neither input nor state
                 variables[results] = np.ravel(block.compute(t, None))
@@ -138,7 +148,8 @@ class Evaluator:
             inputs, state = unflatten(like, iter(given.tolist()))
             try:
                 inputs = restore_types(block, inputs)
-                answer = flatten(getattr(block, method)(t, inputs, state if block.hasstate else None))
+                time = tick if method in AT_TICKS else t
+                answer = flatten(getattr(block, method)(time, inputs, state if block.hasstate else None))
                 variables[results] = answer
             except Exception as error:
                 raise raised(block, t, error) from None
@@ -156,10 +167,7 @@ class TracedSystem:
     def __init__(self, trace: Trace) -> None:
         self._model, self._trace = trace.model, trace
         self._rate = Evaluator(trace, trace.rates)
-        self._ticks = {
-            clock: Evaluator(trace, [trace.updates[block] for block in clock.blocklist])
-            for clock in trace.model.diagram.clocklist
-        }
+        self._changes: dict[Any, Evaluator] = {}
         settled = settled_states(trace)
         self.settle = Evaluator(trace, settled) if settled else None
 
@@ -177,8 +185,16 @@ class TracedSystem:
     def reader(self, signals: Sequence[Signal]) -> Reader:
         return Evaluator(self._trace, [self._trace.value(signal) for signal in signals])
 
-    def tick(self, clock: Any, t: float, x: Array, held: Array) -> Array:
-        return self._ticks[clock](t, x, held)
+    def tick(self, action: Action, t: float, tick: float, x: Array, held: Array) -> Array:
+        if (key := (action.blocks[0], action.method)) not in self._changes:
+            values = [self._trace.of(block, action.method) for block in action.blocks]
+            self._changes[key] = Evaluator(self._trace, values)
+        return self._changes[key](t, x, held, tick)
+
+    def jump(self, block: Any, t: float, x: Array, held: Array) -> Array:
+        if block not in self._changes:
+            self._changes[block] = Evaluator(self._trace, self._trace.jumps[block])
+        return self._changes[block](t, x, held)
 
     def rate(self, t: float, x: Array, held: Array) -> Array:
         rate = self._rate(t, x, held)

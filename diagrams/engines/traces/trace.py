@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from bdsim.block import Block
 
+from ....blocks.core.discrete import Discrete
+from ....blocks.core.hybrid import Hybrid
+from ....blocks.structure.solve import Solve
 from ....blocks.tracing import inspection
 from ....blocks.tracing.discontinuities import Switch, oscillations, switches
 from ....blocks.tracing.functions import flatten, unflatten
@@ -18,7 +21,11 @@ from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 from ...wiring.signals import Signal
 from ...wiring.start import numeric_shape
-from .audit import Comparison, first_mismatch, impurities
+from .audit import Comparison, first_mismatch, impurities, start_of
+
+GUARDS = -1
+"""As the port of a `Signal`: the guards of a `Hybrid` block."""
+AT_TICKS = ("next", "emitted")
 
 _MISMATCH = "its trace differs from its own output; compute the same way whatever the type of the input"
 
@@ -42,9 +49,13 @@ class Trace:
     x and held are the continuous and the sampled states, and inputs are those of an open diagram. With
     `update="next_state"`, a true `starting` makes each block with an `initial` method start from its inputs.
 
+    A tick reads its inputs at t, just beside the instant, and takes the instant's own time from t_before.
+
     ports    the value of each output
     updates  by block: dx/dt, or the next value of a sampled state. With `update="next_state"`, a
              `Dynamic` block gives its next state instead
+    guards, jumps  by `Hybrid` block: its guards, and its state after a jump
+    emitted  by `Discrete` block without feedthrough: its outputs at a tick
     calls    the methods that could not be traced, in the order in which to run them
     reasons  why not, by block
     comparison  the traced methods beside their own code, for the audit
@@ -57,6 +68,10 @@ class Trace:
         self._update = update
         self.reasons = dict(impurities(model) if impure is None else impure)
         self._untraced = {(block, method) for block in self.reasons for method in self._methods(block)}
+        # Between its ticks, a digital block runs none of the user's code.
+        self._untraced -= {
+            (block, "output") for block in self.reasons if type(block).output is Discrete.output
+        }
         self._record()
         while (mismatch := self._mismatch()) is not None:
             self._untraced.add(mismatch)
@@ -70,12 +85,23 @@ class Trace:
 
     def value(self, signal: Signal) -> Any:
         """Return the traced value of a signal."""
+        if signal.port == GUARDS:
+            return self.guards[signal.block]
         return self.updates[signal.block] if signal.port is None else self.ports[signal.block, signal.port]
+
+    def of(self, block: Block, method: str) -> Any:
+        """Return what a block's `next` or `emitted` gives at a tick."""
+        return (self.emitted if method == "emitted" else self.updates)[block]
 
     def switches(self, values: Any) -> list[Switch]:
         """Return the places where these traced values jump or bend, earlier ones first."""
         found = switches(self.tape, values, self.t, self.held)
         return [switch._replace(block=self._block_at(switch.place)) for switch in found]
+
+    def jumps_with_time(self) -> bool:
+        """Say whether any signal jumps at a time that is known beforehand, and so may fall on a tick."""
+        found = switches(self.tape, [self.ports, self.guards], self.t, self.held)
+        return any(switch.jumps and (switch.time_only or switch.slope is not None) for switch in found)
 
     def oscillations(self) -> list[tuple[Block, float]]:
         """Return the block and the rad/s of each sine, cosine and remainder of a multiple of the time."""
@@ -121,6 +147,7 @@ class Trace:
         self.states = model.states(self.x, self.held)
         self.ports: dict[adapter.PortOf, Any] = {}
         self.updates: dict[Block, Any] = {}
+        self.guards, self.jumps, self.emitted = (dict[Block, Any]() for _ in range(3))
         self._results: list[tuple[Block, str, Point, Any]] = []
         self._ends: list[tuple[int, Block]] = []  # the length of the tape after each traced method
         adapter.share_states(model.diagram, self.states)
@@ -137,15 +164,25 @@ class Trace:
         for block in (*model.continuous, *model.sampled):
             if not adapter.has_feedthrough(block):
                 self._start_from_inputs(block)
-            update = self._evaluate(block, self._methods(block)[1], self.inputs_of(block))
-            self.updates[block] = wrap(np.array(flatten(update), dtype=object))
+            self.updates[block] = self._flat(block, self._methods(block)[1], self.inputs_of(block))
+            if isinstance(block, Hybrid):
+                self.guards[block] = self._flat(block, "guard_levels", self.inputs_of(block))
+                self.jumps[block] = self._flat(block, "jumped", self.inputs_of(block))
+            elif isinstance(block, Discrete) and not block.reads_input:
+                self.emitted[block] = self._flat(block, "emitted", block.inport_values)
         adapter.share_states(model.diagram, model.start)
 
-    def _evaluate(self, block: Block, method: str, inputs: list[Any]) -> Any:
-        point = Point(self.t, inputs, self.states.get(block))
+    def _flat(self, block: Block, method: str, inputs: list[Any]) -> Any:
+        return wrap(np.array(flatten(self._evaluate(block, method, inputs)), dtype=object))
+
+    def _evaluate(self, block: Any, method: str, inputs: list[Any]) -> Any:
+        is_tick = method in AT_TICKS and self._update == "deriv"
+        point = Point(self.t_before if is_tick else self.t, inputs, self.states.get(block))
+        if isinstance(block, Solve) and block.loop and not self.reasons.keys().isdisjoint(block.loop.sources):
+            self._untraced.add((block, method))  # it runs the blocks of its loop
         if (block, method) not in self._untraced:
             try:
-                result = inspection.trace(block, method, self.tape, point)
+                result = inspection.trace(block, method, self.tape, point, start_of(self.model, block))
             except UntraceableError as error:
                 self._untraced.add((block, method))
                 self.reasons.setdefault(block, str(error))
@@ -154,11 +191,17 @@ class Trace:
                 self._ends.append((len(self.tape.nodes), block))
                 return result
         like = [block.outport_value(port) for port in range(block.nout)] if method == "output" else point.x
+        if method in ("guard_levels", "emitted"):
+            like = np.zeros(
+                block.guard_count if method == "guard_levels" else block.ndstates - block.state_size
+            )
         if any(
             numeric_shape(item) is None
             for item in flatten([block.inport_values, like if method == "output" else []])
         ):
-            raise NotNumericError(f"block {block.name!r} cannot be traced: {self.reasons[block]}")
+            raise NotNumericError(
+                f"block {block.name!r} cannot be traced: {self.reasons.get(block, 'its loop cannot')}"
+            )
         first = self.tape.variable_count
         results = self.tape.variables(len(flatten(like)))
         self.calls.append(Call(block, method, point, slice(first, self.tape.variable_count)))
@@ -167,6 +210,6 @@ class Trace:
     def _mismatch(self) -> tuple[Block, str] | None:
         try:
             self.comparison = Comparison(self.model, self.tape, self._results, self.calls)
-            return first_mismatch(self.comparison)
+            return first_mismatch(self.comparison, everywhere=self._update == "next_state")
         except UntraceableError as error:
             raise NotNumericError(f"the diagram cannot be traced: {error}") from error

@@ -182,7 +182,7 @@ def test_a_real_interrupt_gets_through_the_compiled_engine(compiler):
     script = """
 import os, signal
 from bdseek import diagrams
-from bdseek.diagrams.engines.recording import Recording
+from bdseek.diagrams.engines.stepping.recording import Recording
 signal.signal(signal.SIGINT, signal.default_int_handler)
 accept = Recording.accept
 def announce(recording, count, t):
