@@ -39,12 +39,18 @@ from .signals.hold_and_reset import Hold, Reset
 from .signals.leads import Differentiator, Lead
 from .signals.saturation import Saturation
 from .structure.solve import Solve
+from .switching.followers import Backlash, RateLimiter
+from .switching.friction import StickSlip
+from .switching.pid import PID
+from .switching.relay import Relay, Switch
 from .tracing.numpy_rules import array_functions as _numpy_rules  # noqa: F401  (gives the symbols their rules)
 
 __all__ = [
     "FMU",
+    "PID",
     "Actuator",
     "AdaptiveAmplitude",
+    "Backlash",
     "DeadTime",
     "DecayingAmplitude",
     "Delay",
@@ -87,7 +93,9 @@ __all__ = [
     "RandomProbe",
     "RandomWalk",
     "RateGuard",
+    "RateLimiter",
     "Recorded",
+    "Relay",
     "Reset",
     "RiccatiFilter",
     "SafeRiccatiFilter",
@@ -100,6 +108,8 @@ __all__ = [
     "Static",
     "StaticMap",
     "SteeredProbe",
+    "StickSlip",
+    "Switch",
     "TimeVaryingMap",
     "UnitDelay",
     "Washout",

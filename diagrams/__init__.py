@@ -4,6 +4,7 @@ from .analysis.checks import check
 from .analysis.findings import Finding
 from .analysis.linear.linearization import linearize
 from .analysis.linear.state_space import Linearization
+from .analysis.linear.trimming import RestPoint, trim
 from .analysis.rates import predicted_rates
 from .drawing.graph import to_graph
 from .drawing.render import render
@@ -35,12 +36,17 @@ from .schemes.series import series
 from .seeking.diagram import Diagram, subsystem
 from .seeking.editing import insert, swap, tune
 from .seeking.roles import Roles
+from .subsystems.conditional import enabled, triggered
+from .subsystems.parameters import masked
+from .wiring.start import OperatingPoint
 
 __all__ = [
     "Controller",
     "Diagram",
     "Finding",
     "Linearization",
+    "OperatingPoint",
+    "RestPoint",
     "Result",
     "Roles",
     "SimulationError",
@@ -51,6 +57,7 @@ __all__ = [
     "classic",
     "classic_newton",
     "derivative_seeking",
+    "enabled",
     "export_c",
     "export_fmu",
     "final_error",
@@ -59,6 +66,7 @@ __all__ = [
     "insert",
     "linearize",
     "load",
+    "masked",
     "minimize",
     "newton",
     "plan_frequencies",
@@ -78,5 +86,7 @@ __all__ = [
     "swap",
     "sweep",
     "to_graph",
+    "triggered",
+    "trim",
     "tune",
 ]
