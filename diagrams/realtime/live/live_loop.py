@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
+from ...wiring.files import claim
 from ..step.inputs import as_cost, as_margins
 from .log import Log, Row
 from .pacing import Interrupts, Metronome
@@ -44,6 +45,7 @@ class LiveLoop:
         self._inputs = controller._law.inputs
         self._log: Log | None = None
         self._applied: Array | None = None
+        self._has_warned = False
         self._interrupts, self._metronome = Interrupts(), Metronome(controller.dt)
 
     def run(self, steps: int | None, log: Path, park: bool, progress: bool) -> None:
@@ -51,13 +53,8 @@ class LiveLoop:
         controller = self._controller
         steps = None if steps is None else arguments.whole_number("steps", steps, least=0)
         with contextlib.ExitStack() as stack:
-            if (path := _checked_path("log", log)) is not None:
-                if self._checkpoint is not None and os.path.realpath(path) == os.path.realpath(
-                    self._checkpoint
-                ):
-                    raise ValueError(
-                        f"log and checkpoint are both {os.fspath(path)!r}; give each its own file"
-                    )
+            self._claim(stack, path := _checked_path("log", log))
+            if path is not None:
                 names = controller.parameter_names or [str(i) for i in range(len(controller.theta))]
                 self._log = stack.enter_context(contextlib.closing(Log(path, names, self._inputs)))
             self._recover()
@@ -71,6 +68,7 @@ class LiveLoop:
                 if park:
                     self._park()
             except BaseException as error:
+                self._interrupts.stop_in_order()
                 # Whatever else fails, the error that stopped the loop is the one to raise.
                 try:
                     with _noted(error, "The machine could not be left at the estimate"):
@@ -80,6 +78,22 @@ class LiveLoop:
                         self._save()
                 raise
             self._save()
+
+    def _claim(self, stack: contextlib.ExitStack, log: Path) -> None:
+        """Keep the files for this run. Two controllers on one machine would each undo the other's moves."""
+        files = {
+            role: path for role, path in (("log", log), ("checkpoint", self._checkpoint)) if path is not None
+        }
+        if len(set(map(os.path.realpath, files.values()))) < len(files):
+            raise ValueError(
+                f"log and checkpoint are both {os.fspath(files['log'])!r}; give each its own file"
+            )
+        for role, path in files.items():
+            if not stack.enter_context(claim(path, "run")):
+                raise BlockingIOError(
+                    f"another run is using the {role} {os.fspath(path)}; stop that one first, "
+                    "or give this one files of its own"
+                )
 
     def _loop(self, steps: int | None, bar: Any) -> None:
         controller, log, saved = self._controller, self._log, 0
@@ -167,7 +181,8 @@ class LiveLoop:
         if self._checkpoint is None or not os.path.exists(self._checkpoint):
             return
         if not controller.readings:
-            controller.restore(self._checkpoint)
+            saved = filter(os.path.exists, (_spare(self._checkpoint), self._checkpoint))
+            controller.restore(max(saved, key=os.path.getmtime))
         rows = [] if self._log is None else self._log.since(controller.readings)
         if rows and np.array_equal(rows[0].theta, controller.theta):
             for row in rows:
@@ -182,7 +197,30 @@ class LiveLoop:
             self._log.sync()
         if self._checkpoint is not None:
             with self._interrupts.deferred():
-                self._controller.save(self._checkpoint)
+                self._save_checkpoint(self._checkpoint)
+
+    def _save_checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Save it, or else a spare beside it: Windows cannot replace a file that another program has open."""
+        try:
+            self._controller.save(path)
+        except PermissionError as error:
+            if not (os.path.exists(path) and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)):
+                raise
+            outcome = f"It is saved as {_spare(path)} meanwhile, from which a later run goes on"
+            try:
+                self._controller.save(_spare(path))
+            except PermissionError:
+                outcome = "The next save will try again"
+            if not self._has_warned:
+                self._has_warned = True
+                arguments.warn(f"the checkpoint is out of date: {error}. {outcome}")
+        else:
+            with contextlib.suppress(OSError):
+                os.unlink(_spare(path))
+
+
+def _spare(checkpoint: str | os.PathLike[str]) -> str:
+    return f"{os.fspath(checkpoint)}.newer"
 
 
 @contextlib.contextmanager

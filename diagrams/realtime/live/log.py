@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import mmap
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -18,6 +17,12 @@ from ....blocks.core.arguments import Array, show
 from ..step.inputs import Inputs
 
 _CLOCK = re.compile(rb",\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}\+00:00\r?$")
+_BLOCK = 2**14
+
+
+def ends_in_clock(line: bytes) -> bool:
+    """Say whether a row without a line break is whole."""
+    return _CLOCK.search(line[-40:]) is not None
 
 
 class Row(NamedTuple):
@@ -101,22 +106,30 @@ class Log:
         elif not head.startswith((self._header + b"\n", self._header + b"\r\n")):
             raise self._foreign("has other columns than " + self._header.decode())
         else:
-            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-                end = data.rfind(b"\n") + 1
-                is_whole = _CLOCK.search(data[end:]) is not None
-            if is_whole:
+            end, rest = next(self._lines_backwards())
+            if ends_in_clock(rest):
                 file.write(b"\n")
             else:
                 file.truncate(end)
         file.flush()
 
+    def _lines_backwards(self) -> Iterator[tuple[int, bytes]]:
+        """Yield each line but the first, and where it begins. What follows the last line break counts as one."""
+        start, rest = self._file.seek(0, os.SEEK_END), b""
+        while start:
+            size = min(start, max(_BLOCK, len(rest)))
+            start = self._file.seek(start - size)
+            end = start + size + len(rest)
+            rest, *lines = (self._file.read(size) + rest).split(b"\n")
+            for line in reversed(lines):
+                yield end - len(line), line
+                end -= len(line) + 1
+
     def _backwards(self) -> Iterator[Row]:
-        with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            end, first = len(data), data.find(self._header) + len(self._header)
-            while (begin := data.rfind(b"\n", first, end)) >= 0:
-                line, end = data[begin:end].strip(), begin
-                if line:
-                    yield self._parsed(line.decode(errors="replace"))
+        below_header = len(self._header) + 1  # a parameter's name may hold a line break
+        for start, line in self._lines_backwards():
+            if start >= below_header and line.strip():
+                yield self._parsed(line.strip().decode(errors="replace"))
 
     def _parsed(self, line: str) -> Row:
         cells, n = line.split(","), self._n

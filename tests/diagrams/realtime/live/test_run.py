@@ -1,10 +1,12 @@
 """`Controller.run`: its pace, its log, and how it stops and goes on."""
 
 import csv
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from types import SimpleNamespace
 
@@ -15,10 +17,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bdseek import blocks, diagrams
 from bdseek.blocks import testing
 from bdseek.diagrams import Controller
-from bdseek.diagrams.realtime.live import pacing
+from bdseek.diagrams.realtime.live import live_loop, pacing
+from bdseek.diagrams.realtime.live.log_reader import read_log
 from support import OPTIMUM, paper_cost
 
 DT, SPEED = 0.01, 1.5
+HANG_UP = signal.SIGBREAK if os.name == "nt" else signal.SIGHUP
+
+
+@pytest.fixture(autouse=True)
+def usual_signals():
+    """As in a terminal. Under nohup or in the background, the tests inherit signals that are ignored."""
+    usual = {signal.SIGINT: signal.default_int_handler, HANG_UP: signal.SIG_DFL}
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 def controller(**options):
@@ -55,7 +69,11 @@ class Machine:
 @pytest.fixture
 def machine(monkeypatch):
     machine = Machine()
-    monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: machine.now, sleep=machine.sleep))
+    clocks = {
+        "perf_counter": lambda: machine.now,
+        "monotonic": lambda: machine.now * 64 // 1 / 64,
+    }  # as on Windows
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(**clocks, sleep=machine.sleep))
     return machine
 
 
@@ -143,15 +161,15 @@ def test_bad_input_is_refused_before_the_machine_is_touched(machine, tmp_path, m
         (lambda: "overload", TypeError),
         (lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt),
         (lambda: signal.raise_signal(signal.SIGTERM), SystemExit),
+        (lambda: signal.raise_signal(HANG_UP), SystemExit),
     ],
 )
 def test_a_failure_leaves_the_machine_at_the_estimate_and_loses_nothing(machine, tmp_path, event, error):
     files = {"log": tmp_path / "log.csv", "checkpoint": tmp_path / "state.json"}
     first, machine.events[203] = controller(), event
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(error):
         first.run(machine.measure, machine.apply, **files)
-    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_array_equal(machine.applied[-1], first.estimate)
     assert len(rows(files["log"])) == 202 < len(machine.applied) - 1
     second = controller()
@@ -190,6 +208,101 @@ def test_a_machine_that_is_gone_still_gets_a_checkpoint_and_the_first_error(mach
     later.restore(tmp_path / "state.json")
     assert later.steps == 50
     assert_array_equal(later.theta, machine.applied[-1])
+
+
+@pytest.mark.skipif(os.name == "nt", reason="opens a pseudo-terminal")
+def test_a_closed_terminal_parks_though_it_signals_again_and_takes_no_more_text(machine):
+    def close_terminal():
+        os.close(window)
+        signal.raise_signal(signal.SIGHUP)
+
+    def apply(theta):
+        if len(machine.times) == 200:
+            signal.raise_signal(signal.SIGHUP)
+        os.write(1, b".")
+        machine.apply(theta)
+
+    (window, terminal), output = os.openpty(), os.dup(1)
+    live, machine.events[200] = controller(), close_terminal
+    os.dup2(terminal, 1)
+    try:
+        with pytest.raises(SystemExit):
+            live.run(machine.measure, apply)
+    finally:
+        os.dup2(output, 1), os.close(output), os.close(terminal)
+    assert len(machine.applied) > 200
+    assert_array_equal(machine.applied[-1], live.estimate)
+
+
+def test_a_closed_window_is_held_open_until_the_machine_is_parked(machine, monkeypatch):
+    def close_window():  # as Windows does
+        window.start()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    interrupts, at_the_end = pacing.Interrupts(), []
+    monkeypatch.setattr(live_loop, "Interrupts", lambda: interrupts)
+    window = threading.Thread(
+        target=lambda: interrupts.on_console_event(2) and at_the_end.append(machine.applied[-1])
+    )
+    live, machine.events[200] = controller(), close_window
+    with pytest.raises(SystemExit):
+        live.run(machine.measure, machine.apply)
+    window.join()
+    assert_array_equal(at_the_end, [live.estimate])
+
+
+@pytest.mark.parametrize("role", ["log", "checkpoint"])
+def test_a_second_run_on_the_same_file_is_refused(machine, tmp_path, role):
+    def second_run():
+        with pytest.raises(BlockingIOError, match=f"another run is using the {role}.*stop that one"):
+            controller().run(pytest.fail, pytest.fail, **{role: tmp_path / "." / "file"})
+        return 1.0
+
+    live, machine.events[3] = controller(), second_run
+    for _ in range(2):
+        live.run(machine.measure, machine.apply, steps=5, **{role: tmp_path / "file"})
+    assert (live.readings, os.listdir(tmp_path)) == (10, ["file"])
+
+
+def test_a_checkpoint_that_a_viewer_holds_open_neither_stops_the_loop_nor_loses_its_state(machine, tmp_path):
+    def replace(source, target, usual=os.replace):
+        if target == path and machine.times:
+            raise PermissionError(13, "Access is denied")  # as on Windows
+        usual(source, target)
+
+    first, second, path = controller(), controller(), tmp_path / "state.json"
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pytest.warns(UserWarning, match="another program has it open") as told,
+    ):
+        patch.setattr(os, "replace", replace)
+        first.run(machine.measure, machine.apply, steps=20, checkpoint=path, checkpoint_every=10 * DT)
+    assert len(told) == 1
+    second.run(machine.measure, machine.apply, steps=5, checkpoint=path)
+    assert_array_equal(second.theta, by_hand(25)[-1])
+    assert os.listdir(tmp_path) == ["state.json"]
+
+
+def test_a_log_reads_back_as_the_history(machine, tmp_path):
+    diagram = diagrams.adaptive_newton(
+        None, theta0={"fan": 2.5, "a]\n,b": 3}, max_rate=SPEED, dt=DT, margins=1
+    )
+    log, machine.events = tmp_path / "log.csv", {4: lambda: None}
+    history = Controller(diagram, DT).run(
+        lambda: (machine.measure(), [1.0]), machine.apply, steps=400, log=log
+    )
+    log.write_bytes(log.read_bytes() + b"4.01,400,2.")
+    logged = read_log(log)
+    assert logged.parameter_names == history.parameter_names
+    assert_allclose(logged.t, history.t + DT)
+    for name in ("J", "theta", "theta_hat", "margins", "missing"):
+        assert_array_equal(logged[name], history[name])
+    Controller(diagram, DT).run(lambda: (1.0, [1.0]), machine.apply, steps=1, log=log)
+    assert read_log(log).t[-1] == pytest.approx(401 * DT)
+    log.write_text("t,J\n0,1\n")
+    with pytest.raises(ValueError, match="no log of Controller.run"):
+        read_log(log)
 
 
 def test_it_parks_at_the_end_if_asked(machine):
@@ -234,37 +347,48 @@ for line in sys.stdin:
         x, y = map(float, line.split())
         print(x, y, file=sys.stderr, flush=True)
 """
-SEEKER = """
-import os
-from bdseek import diagrams
-scheme = diagrams.full_newton(None, theta0=[0, 0], max_rate=30, rate=20)
-diagrams.Controller(scheme, 0.001).run(
-    lambda: os.write(1, b"?\\n") and float(input()),
-    lambda theta: os.write(1, b"%r %r\\n" % tuple(theta.tolist())),
-    log="log.csv", checkpoint="state.json", checkpoint_every=1000,
-)
-"""
 
 
-def test_a_kill_and_a_resume_against_a_plant_in_another_process(tmp_path):
+def seek(plant, folder):
+    def measure():
+        os.write(plant.stdin.fileno(), b"?\n")
+        return float(plant.stdout.readline())
+
+    Controller(diagrams.full_newton(None, theta0=[0, 0], max_rate=30, rate=20), 0.001).run(
+        measure,
+        lambda theta: os.write(plant.stdin.fileno(), b"%r %r\n" % tuple(theta.tolist())),
+        log=folder / "log.csv",
+        checkpoint=folder / "state.json",
+        checkpoint_every=1000,
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and sends POSIX signals")
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+def test_a_kill_and_a_resume_against_a_plant_in_another_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "")  # or each fork would start a compiler
     log, pipe = tmp_path / "log.csv", subprocess.PIPE
     with (
         open(tmp_path / "seen.txt", "w") as seen,
         subprocess.Popen([sys.executable, "-c", PLANT], stdin=pipe, stdout=pipe, stderr=seen) as plant,
     ):
         for lines, stop in ((100, signal.SIGKILL), (700, signal.SIGTERM)):
-            ends = {"stdin": plant.stdout, "stdout": plant.stdin, "cwd": tmp_path}
-            with subprocess.Popen([sys.executable, "-c", SEEKER], **ends) as seeker:
-                deadline = time.monotonic() + 120
-                while seeker.poll() is None and time.monotonic() < deadline:
-                    if log.exists() and log.read_bytes().count(b"\n") > lines:
-                        break
-                    time.sleep(0.01)
-                seeker.send_signal(stop)
-            assert seeker.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
+            seeker = multiprocessing.get_context("fork").Process(
+                target=seek, args=(plant, tmp_path), daemon=True
+            )
+            seeker.start()
+            deadline = time.monotonic() + 120
+            while seeker.is_alive() and time.monotonic() < deadline:
+                if log.exists() and log.read_bytes().count(b"\n") > lines:
+                    break
+                time.sleep(0.01)
+            os.kill(seeker.pid, stop)
+            seeker.join()
+            assert seeker.exitcode == (-stop if stop == signal.SIGKILL else 128 + stop)
             os.write(plant.stdin.fileno(), b"done\n")
             while plant.stdout.readline().strip() not in (b"done", b""):  # an answer that nobody read
                 pass
+    assert sorted(os.listdir(tmp_path)) == ["log.csv", "seen.txt", "state.json"]
     applied = np.loadtxt(tmp_path / "seen.txt")
     assert np.abs(np.diff(applied, axis=0)).max() <= 0.03 + 1e-15
     assert_allclose(applied[-1], [1, -1], atol=1e-3)
