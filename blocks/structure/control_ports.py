@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -46,10 +45,8 @@ class Enable(Static):
     def start(self, simstate: Any) -> None:
         refuse_bdsim_runner(self, simstate, "stops and starts its subsystem")
 
-    def compute(self, t: float, enable: Any, *outer: Any) -> Any:
-        return math.prod(
-            outer, start=np.where(enable > 0, 1.0, 0.0)
-        )  # a model adds the gates of those around it
+    def compute(self, t: float, enable: Any) -> Any:
+        return np.where(enable > 0, 1.0, 0.0)
 
 
 class Trigger(Static):

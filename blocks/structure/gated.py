@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,10 +22,10 @@ from ..tracing.symbols import tape_of, wrap
 
 
 class Gated:
-    """Comes before a block's own class, and hands that class only the block's own inputs.
+    """Its methods replace those of a block's own class, and hand that class only the block's own inputs.
 
     own_inputs  how many those are
-    gates       for each gate, its input and whether the state returns to its start while it is 0
+    gates       for each gate from the innermost on, its input and whether the state returns to its start while it is 0
     time_input  the input that tells the block the time, if its clock stops too
     """
 
@@ -33,9 +34,12 @@ class Gated:
     time_input: int | None = None
     _x0: Array
 
+    def _own_class(self) -> Any:
+        return type(self).__bases__[0]
+
     def _own(self, method: str, t: Any, u: Sequence[Any], x: Any) -> Any:
         """Call a method of the block's own class."""
-        plain: Any = object.__new__(type(self).__bases__[1])
+        plain: Any = object.__new__(self._own_class())
         vars(plain).update({name: value for name, value in vars(self).items() if not hasattr(Gated, name)})
         vars(plain).update(vars(self).get("_own_attributes", {}))
         if isinstance(self, Hybrid):  # without the signs of the guards, which a controller keeps behind x
@@ -47,15 +51,18 @@ class Gated:
             return getattr(plain, method)(t, inputs, x)
         return traceable(plain, method)(t, inputs, x)
 
-    def _is_on(self, u: Sequence[Any], *, resetting: bool = False) -> Any:
-        """Say whether all gates are open, or all those that reset the state."""
-        product = 1.0
+    def _is_on(self, u: Sequence[Any]) -> Any:
+        return math.prod(u[port] for port, _ in self.gates) > 0.5
+
+    def _is_reset(self, u: Sequence[Any]) -> Any:
+        """Say whether the outermost gate that is shut is one that resets. Those inside it stand still too."""
+        share = 0.0
         for port, resets in self.gates:
-            product = product * u[port] if resets or not resetting else product
-        return product > 0.5
+            share = u[port] * share + (1 - u[port]) * float(resets)
+        return share > 0.5
 
     def _while_off(self, u: Sequence[Any], x: Any) -> Any:
-        return np.where(self._is_on(u, resetting=True), x, self._x0[: len(x)])
+        return np.where(self._is_reset(u), self._x0[: len(x)], x)
 
     def output(self, t: Any, u: Sequence[Any], x: Any) -> Any:
         if x is not None:
@@ -74,7 +81,7 @@ class Gated:
         return [_finite_unless(is_on, value) for value in outputs]
 
     def first_state(self, u: Sequence[Any]) -> Any:
-        return super().first_state(u[: self.own_inputs])  # type: ignore[misc]
+        return self._own_class().first_state(self, u[: self.own_inputs])
 
     def deriv(self, t: Any, u: Sequence[Any], x: Any) -> Any:
         return self._padded(np.where(self._is_on(u), self._own("deriv", t, u, x), 0.0), x)
@@ -97,7 +104,7 @@ class Gated:
             levels = np.where(self._is_on(u), levels, -1.0)
         size = vars(self)["state_size"]
         is_fresh = np.all(x[:size] == self._x0[:size])
-        to_reset = np.where(self._is_on(u, resetting=True) | is_fresh, -1.0, 1.0)
+        to_reset = np.where(self._is_reset(u) & ~is_fresh, 1.0, -1.0)
         return wrap(np.array([*flatten(levels), *flatten(to_reset)]))
 
     def jumped(self, t: Any, u: Sequence[Any], x: Any) -> Any:
@@ -106,13 +113,14 @@ class Gated:
         return self._padded(np.where(self._is_on(u), own, self._while_off(u, state)), x)
 
     def _has_own_jumps(self) -> bool:
-        return issubclass(type(self).__bases__[1], Hybrid)
+        return issubclass(self._own_class(), Hybrid)
 
     def _fitted_start(self, u: Sequence[Any], x: Array) -> Array:
-        fit = getattr(super(), "_fitted_start", None)
-        if isinstance(self, Hybrid):
-            self._x0 = x.copy()  # it may have followed from the first input
-        return x if fit is None else fit(u if isinstance(self, Hybrid) else u[: self.own_inputs], x)
+        fit = getattr(self._own_class(), "_fitted_start", None)
+        if not isinstance(self, Hybrid):
+            return x if fit is None else fit(self, u[: self.own_inputs], x)
+        self._x0 = x.copy()  # it may have followed from the first input
+        return (fit or Hybrid._fitted_start)(self, u, x)
 
     @staticmethod
     def _padded(values: Any, x: Any) -> Any:
@@ -122,13 +130,13 @@ class Gated:
 def _finite_unless(is_on: Any, value: Any) -> Any:
     if tape_of([value]) is None and np.asarray(value).dtype.kind != "f":
         return value
-    chosen = np.where(is_on | (value - value == 0), value, 0.0)
+    chosen = np.where(is_on | ((value < np.inf) & (value > -np.inf)), value, 0.0)
     return chosen[()] if isinstance(chosen, np.ndarray) else chosen
 
 
 def add_gate(block: Any, port: int, resets: bool, time_input: int | None) -> None:
     """Make a block of a model heed one more gate. It keeps its name, and remains an instance of its class."""
-    own = type(block).__bases__[1] if isinstance(block, Gated) else type(block)
+    own = block._own_class() if isinstance(block, Gated) else type(block)
     if not isinstance(block, Gated):
         vars(block)["own_inputs"] = port
     if time_input is not None:
@@ -138,8 +146,10 @@ def add_gate(block: Any, port: int, resets: bool, time_input: int | None) -> Non
     must_jump = isinstance(block, Hybrid) or (resets and block.nstates > 0)
     if must_jump and not isinstance(block, Hybrid):
         block.state_size = block.nstates
-    bases = (Gated, own, Hybrid) if must_jump and not issubclass(own, Hybrid) else (Gated, own)
-    members = {"__module__": own.__module__, "_blockclass": own._blockclass}
+    # Python lets an object change to a class only if the old class is its first base, so the methods are copied.
+    bases = (own, Gated, Hybrid) if must_jump and not issubclass(own, Hybrid) else (own, Gated)
+    methods = {name: method for name, method in vars(Gated).items() if callable(method)}
+    members = {**methods, "__module__": own.__module__, "_blockclass": own._blockclass}
     object.__setattr__(block, "__class__", type(own)(own.__name__, bases, members))
     vars(block)["gates"] = (*block.gates, (port, resets))
 

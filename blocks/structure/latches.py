@@ -53,7 +53,7 @@ class EnabledOutput(_Latch):
     jumps_from_before = True
 
     def __init__(self, y0: Array, holds: bool) -> None:
-        self._holds = holds
+        self.holds = holds
         super().__init__(y0)
 
     def compute(self, t: float, x: Any, u: Any, on: Any) -> Any:
@@ -62,7 +62,7 @@ class EnabledOutput(_Latch):
     # A controller cannot look back, so there the last entry asks for u to be noted after each step.
 
     def guard(self, t: float, x: Any, u: Any, on: Any) -> Any:
-        return (x[-1] - 0.5 if self.sample_time else 0.5 - on) if self._holds else -1.0
+        return (x[-1] - 0.5 if self.sample_time else 0.5 - on) if self.holds else -1.0
 
     def jump(self, t: float, x: Any, u: Any, on: Any) -> Any:
         return np.hstack([np.ravel(self.compute(t, x, u, on) if self.sample_time else u), 0.0])

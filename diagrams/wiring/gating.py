@@ -9,11 +9,11 @@ import bdsim
 import numpy as np
 from bdsim.block import Block, SubsystemBlock
 
-from ...blocks.core.base import Dynamic, Part
+from ...blocks.core.base import Dynamic, Part, Static
 from ...blocks.core.discrete import Discrete
 from ...blocks.signals.dead_time import DeadTime, ShiftRegister
 from ...blocks.structure.control_ports import Enable, Trigger
-from ...blocks.structure.gated import Adopted, add_gate
+from ...blocks.structure.gated import Adopted, Gated, add_gate
 from ...blocks.structure.latches import EnabledOutput, Triggered, TriggeredOutput
 from ...blocks.structure.solve import Solve
 from ...blocks.tracing.hidden_state import runs_user_code
@@ -30,24 +30,31 @@ class OwnTime(Dynamic):
         return on
 
 
-class Gating:
-    """Works on the `blocks` of an opened diagram, by name, and on the `drivers` of their inputs."""
+class _Both(Static):
+    inputs = ("inner", "outer")
 
-    def __init__(self, blocks: dict[str, Block], drivers: dict[PortOf, PortOf]) -> None:
-        self._blocks, self._drivers = blocks, drivers
-        self._inside: dict[Block, list[Block]] = {}
+    def compute(self, t: float, inner: Any, outer: Any) -> Any:
+        return inner * outer
+
+
+class Gating:
+    """Works on an opened diagram's `blocks` by name, the `drivers` of their inputs and the `taps` of its labels."""
+
+    def __init__(self, blocks: dict[str, Block], drivers: dict[PortOf, PortOf], taps: dict[str, Any]) -> None:
+        self._blocks, self._drivers, self._taps = blocks, drivers, taps
+        self._inside: dict[Block, list[str]] = {}
         self._heeded: set[Block] = set()
 
     def apply(self, subsystems: list[SubsystemBlock]) -> None:
         """Let each `Enable` and `Trigger` govern its subsystem. Those inside another come after it in the list."""
         for outer in reversed(subsystems):
             own = outer.subsystem.blocklist
-            inside = [block for block in own if self._blocks.get(adapter.name_of(block)) is block]
-            self._inside[outer] = inside + [block for each in own for block in self._inside.get(each, ())]
+            inside = [adapter.name_of(block) for block in own if block.name in self._blocks]
+            self._inside[outer] = inside + [name for each in own for name in self._inside.get(each, ())]
             if (trigger := self._control(outer, Trigger)) is not None:
                 self._trigger(outer, trigger)
             if (enable := self._control(outer, Enable)) is not None:
-                governed = [block for block in self._inside[outer] if block is not enable]
+                governed = [self._blocks[name] for name in self._inside[outer] if name != enable.name]
                 self.gate(governed, (enable, 0), resets=enable.resets_states)
                 for port, y0 in enumerate(_first_outputs(outer, enable)):
                     self._latch(outer, port, EnabledOutput(y0, not enable.resets_outputs), enable)
@@ -59,28 +66,29 @@ class Gating:
                 )
 
     def gate(
-        self, blocks: Iterable[Block], on: PortOf, *, resets: bool = False, own_time: bool = False
+        self, blocks: Iterable[Block], on: PortOf, *, resets: bool = False, time: PortOf | None = None
     ) -> None:
-        """Let these blocks run only while the output `on` is 1, and not 0.
+        """Let these blocks run only while the output `on` is 1. Some are replaced, under the same name.
 
-        resets    their states return to the start while it is 0
-        own_time  their clock stands still too
+        resets  their states return to the start while it is 0
+        time    an output that is their clock, in the place of the run's
         """
-        blocks, time = list(blocks), None
-        if own_time:
-            time = self._add(OwnTime(), f"the time of {on[0].name}", on[0], on)
-        for block in blocks:
-            if getattr(block, "keeps_state_in", None):
+        blocks = list(blocks)
+        adopted = self._replace([b for b in blocks if b.nstates and not isinstance(b, Part)], Adopted)
+        for block in (adopted.get(block, block) for block in blocks):
+            if place := getattr(block, "keeps_state_in", None):
                 raise ValueError(
-                    f"block {block.name!r} keeps its state elsewhere and cannot be paused; move it out"
+                    f"block {block.name!r} keeps its state in {place}, and cannot be paused; move it out"
                 )
-            if isinstance(block, Enable):
-                self._feed(block, on)
-            elif _needs_gate(block, resets, own_time):
-                if block.nstates and not isinstance(block, Part):
-                    _become(block, Adopted)
+            if (
+                isinstance(block, EnabledOutput) and block.holds
+            ):  # it must take note before all around it stops
+                control = self._drivers[block, 1]
+                both = self.add(_Both(), f"{block.name} under {on[0].name}", block, control, on)
+                self._drivers[block, 1] = both, 0
+            if _needs_gate(block, resets, time is not None):
                 port = self._feed(block, on)
-                add_gate(block, port, resets, None if time is None else self._feed(block, (time, 0)))
+                add_gate(block, port, resets, None if time is None else self._feed(block, time))
 
     def _control(self, outer: SubsystemBlock, kind: type[Block]) -> Any:
         found = [block for block in outer.subsystem.blocklist if isinstance(block, kind)]
@@ -90,25 +98,27 @@ class Gating:
         return found[0] if found else None
 
     def _trigger(self, outer: SubsystemBlock, trigger: Trigger) -> None:
-        for block in self._inside[outer]:
-            if isinstance(block, Discrete):
-                _become(block, Triggered, trigger.edge)
-                self._drivers[block, block.nin - 1] = trigger, 0
-            elif block.hasstate:
+        stateful = [block for block in map(self._blocks.__getitem__, self._inside[outer]) if block.hasstate]
+        for block in stateful:
+            if not isinstance(block, Discrete) or isinstance(block, Gated):
                 raise ValueError(
                     f"block {block.name!r} has a state that is not digital, but {outer.name!r} runs only at the edges "
                     "of its trigger; use UnitDelay, DiscreteSystem or another Discrete block, or an enabled subsystem"
                 )
+        for block in self._replace(stateful, Triggered, trigger.edge).values():
+            self._drivers[block, block.nin - 1] = trigger, 0
         for port, y0 in enumerate(_first_outputs(outer, trigger)):
             self._latch(outer, port, TriggeredOutput(y0, trigger.edge), trigger)
 
     def _latch(self, outer: SubsystemBlock, port: int, latch: Part, control: Block) -> None:
         end = outer.outport, port
         name = f"{control.name} {adapter.port_names(outer, 'output')[port]}"
-        self._inside[outer].append(self._add(latch, name, control, self._drivers[end], (control, 0)))
+        self.add(latch, name, control, self._drivers[end], (control, 0))
+        self._inside[outer].append(name)
         self._drivers[end] = latch, 0
 
-    def _add(self, block: Part, name: str, beside: Any, *sources: PortOf) -> Block:
+    def add(self, block: Part, name: str, beside: Any, *sources: PortOf) -> Block:
+        """Add a block that serves the block `beside`, and wire these outputs to its inputs."""
         if name in self._blocks:
             raise ValueError(f"the name {name!r} is needed for a part of {beside.name!r}; rename that block")
         adapter.rename(block, name)
@@ -117,12 +127,33 @@ class Gating:
         self._drivers.update({(block, port): source for port, source in enumerate(sources)})
         return block
 
+    def _replace(self, blocks: list[Any], kind: Any, *settings: Any) -> dict[Block, Block]:
+        """Put in the place of each block one of another kind that runs it, and return those by original."""
+        new: dict[Block, Block] = {}
+        for block in blocks:
+            if isinstance(block, bdsim.blocks.Integrator) and block.enable:
+                raise ValueError(
+                    f"block {block.name!r} has an enable input of its own; use states='reset' on the subsystem"
+                )
+            ports = (adapter.port_names(block, side) for side in ("input", "output"))
+            sample_time = vars(block).get("sample_time", 0.0)
+            new[block] = self._blocks[block.name] = kind(block, *settings, *ports)
+            vars(new[block])["sample_time"] = sample_time
+            adapter.rename(new[block], block.name)
+        wires = list(self._drivers.items()) if new else []
+        for (end, port), (start, output) in wires:
+            if end in new or start in new:
+                del self._drivers[end, port]
+                self._drivers[new.get(end, end), port] = new.get(start, start), output
+        self._taps.update(
+            {name: (new[block], tap) for name, (block, tap) in self._taps.items() if block in new}
+        )
+        return new
+
     def _feed(self, block: Block, source: PortOf) -> int:
         """Give a block one more input, and return its number."""
         port = adapter.add_input(block, f"gate {block.nin}")
         self._drivers[block, port] = source
-        if isinstance(block, Enable):
-            block.input_shapes += ((),)
         return port
 
 
@@ -132,26 +163,14 @@ def is_governed(outer: SubsystemBlock) -> bool:
 
 
 def _needs_gate(block: Block, resets: bool, own_time: bool) -> bool:
-    if isinstance(block, DeadTime | ShiftRegister | Solve):  # what is under way in a pipe goes on
+    if isinstance(block, DeadTime | ShiftRegister):  # what is under way in a pipe goes on
+        return False
+    if isinstance(block, Solve | Enable | Trigger | _Both):
         return False
     if isinstance(block, EnabledOutput):  # its own control falls with ours
         return resets
-    return bool(block.hasstate or own_time or runs_user_code(block) or block.type in _NOT_ALWAYS_FINITE)
-
-
-def _become(block: Any, kind: Any, *settings: Any) -> None:
-    """Turn a block into one of another kind that runs a copy of it. Its wires and labels then need no change."""
-    name, sample_time = adapter.name_of(block), vars(block).get("sample_time", 0.0)
-    if isinstance(block, bdsim.blocks.Integrator) and block.enable:
-        raise ValueError(
-            f"block {name!r} has an enable input of its own; use states='reset' on the subsystem"
-        )
-    ports = (adapter.port_names(block, side) for side in ("input", "output"))
-    new = kind(adapter.clone([block])[block], *settings, *ports)
-    vars(block).clear()
-    vars(block).update(vars(new), sample_time=sample_time)
-    object.__setattr__(block, "__class__", kind)
-    adapter.rename(block, name)
+    may_read_time = own_time and (isinstance(block, Part) or not block.nin)
+    return bool(block.hasstate or may_read_time or runs_user_code(block) or block.type in _NOT_ALWAYS_FINITE)
 
 
 def _first_outputs(outer: SubsystemBlock, control: Enable | Trigger) -> list[Any]:

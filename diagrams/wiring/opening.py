@@ -58,7 +58,7 @@ class Opened:
             if len(named) > 1
             else shared_names(self.blocks.values(), next(iter(named), ()))
         )
-        self._rewire(Gating(self.blocks, self.drivers))
+        self._rewire(Gating(self.blocks, self.drivers, self.taps))
         self.sources = {
             block: [self.origin(self.drivers[block, port]) for port in range(block.nin)]
             for block in self.blocks.values()
