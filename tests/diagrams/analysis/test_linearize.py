@@ -2,12 +2,18 @@
 
 import math
 
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
+from bdseek.blocks.digital.discrete_system import DiscreteSystem
+from bdseek.blocks.digital.holds import SampleHold
 from bdseek.blocks.signals.dead_time import DeadTime
+from bdseek.blocks.structure.solve import Solve
+from bdseek.blocks.switching.friction import StickSlip
+from bdseek.blocks.switching.pid import PID
 from bdseek.diagrams.analysis.linear.linearization import linearize
 from support import HESSIAN, OPTIMUM, paper_newton
 
@@ -96,7 +102,6 @@ class Gain(blocks.Sampled):
 
 
 def test_a_clocked_block_makes_it_discrete():
-    control = pytest.importorskip("control")
     system = linearize(servo(Gain(0.0, 0.1)), "r", "y")
     assert system.to_control().dt == system.dt == 0.1
     # The gain reads the output at its tick at once, and the reference that was held until then.
@@ -105,6 +110,61 @@ def test_a_clocked_block_makes_it_discrete():
     assert_allclose(system.to_control()(z), plant / (1 + plant) / z, rtol=1e-10)
     with pytest.raises(ValueError, match="do not tick together"):
         linearize(diagrams.insert(servo(Gain(0.0, 0.1)), "e", Gain(0.0, 0.1 * math.pi)), "r", "y")
+
+
+@pytest.mark.parametrize(
+    "law", [control.tf([5], [1], 0.1), control.tf([5, -4], [1, -1], 0.1), control.tf([1], [1, -0.5], 0.1)]
+)
+def test_a_digital_loop_is_the_textbooks(law):
+    system = linearize(diagrams.insert(servo(DiscreteSystem(law)), "e", SampleHold(0.1)), "r", "y")
+    closed = control.feedback(law * control.c2d(control.tf([1], [1, 3, 2]), 0.1))
+    z = np.exp(0.1 * S)
+    assert_allclose(system.to_control()(z), closed(z), rtol=1e-10)
+    assert_allclose(system.poles, np.sort_complex(closed.poles()), rtol=1e-9)
+
+
+def test_two_rates_give_the_map_over_their_common_period():
+    loop = diagrams.Diagram()
+    loop.CONSTANT(0, name="r")
+    loop.SUM("+--", name="e")
+    loop.INTEGRATOR(0, name="x")
+    loop.add("fast", SampleHold(0.2))
+    loop.add("slow", SampleHold(0.3, offset=0.1))
+    loop.chain("r", "e.0", "x", "fast", "e.1")
+    loop.chain("x", "slow", "e.2")
+
+    def period(x, slow, r):
+        for k in range(6):
+            if k % 2 == 0:
+                fast = x
+            if k % 3 == 1:
+                slow = x
+            x = x + 0.1 * (r - fast - slow)
+        return x, slow
+
+    system = linearize(loop, "r", "x")
+    assert (system.dt, system.states) == (0.6, ("x", "slow.held"))
+    assert_allclose(np.hstack([system.A, system.B]), period(*np.eye(3)), atol=1e-14)
+
+
+def test_the_slopes_pass_through_an_algebraic_loop():
+    loop = diagrams.insert(servo(), "u", Solve(), name="z")
+    loop = diagrams.swap(loop, "y", control.tf([2, 1], [1, 3]))
+    gain = 5 * (2 * S + 1) / (S + 3)
+    closed = linearize(loop, ["r", "u"], "y")
+    assert_allclose(response(closed, S), (np.array([gain, gain / 5]) / (1 + gain)).T, rtol=1e-13)
+    assert_allclose(response(linearize(loop, "u", "u", opened="u"), S), -gain, rtol=1e-13)
+
+
+def test_a_pid_and_a_sliding_mass_have_the_slopes_of_their_flows():
+    loop = diagrams.swap(
+        servo(PID(2, 3, 0.5, cutoff=20, limits=(-9, 9))), "y", StickSlip(2, 1, viscous=4, v0=0.1)
+    )
+    system = linearize(loop, "r", "y")
+    gain = (2 + 3 / S + 0.5 * S / (1 + S / 20)) / (2 * S + 4)
+    assert_allclose(response(system, S), gain / (1 + gain), rtol=1e-12)
+    assert len(system.states) == 3
+    assert "until the state of 'y' jumps" in system.notes[-1]
 
 
 def test_a_dead_time_is_approximated_aloud():
