@@ -17,7 +17,7 @@ from .arguments import Limits, Names, show
 Init = TypeVar("Init", bound=Callable[..., None])
 
 _MATRICES = ("gamma0", "hessian")
-_NOT_PER_PARAMETER = ("plant", "hold", "reset", "options")
+_NOT_PER_PARAMETER = ("plant", "hold", "reset", "options", "conditions", "terms")
 
 
 def names_of(theta0: Any, argument: str = "theta0") -> Names:

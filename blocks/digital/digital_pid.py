@@ -43,7 +43,7 @@ class DigitalPID(Discrete):
     ) -> None:
         self.kp, self.ki, self.kd = (arguments.number(*pair) for pair in (("kp", kp), ("ki", ki), ("kd", kd)))
         self.cutoff = None if cutoff is None else arguments.number("cutoff", cutoff, positive=True)
-        self.limits = None if limits is None else _checked_limits(limits)
+        self.limits = None if limits is None else checked_limits(limits)
         super().__init__([arguments.number("x0", x0), 0.0], period, offset=offset, **options)
         if tracking is not None:
             tracking = arguments.number("tracking", tracking, positive=True, finite=False)
@@ -68,7 +68,8 @@ class DigitalPID(Discrete):
         )
 
 
-def _checked_limits(limits: Any) -> tuple[float, float]:
+def checked_limits(limits: Any) -> tuple[float, float]:
+    """Return (low, high). None means no limit on that side."""
     if isinstance(limits, tuple | list | np.ndarray) and len(limits) == 2:
         low, high = (
             free if side is None else arguments.number("limits", side, finite=False)
@@ -77,3 +78,6 @@ def _checked_limits(limits: Any) -> tuple[float, float]:
         if low < high:
             return low, high
     raise ValueError(f"limits={arguments.show(limits)} is not a range; write (low, high) with low < high")
+
+
+_checked_limits = checked_limits
