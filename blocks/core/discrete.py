@@ -85,6 +85,14 @@ class Discrete(Clocked):
         """Return the flat outputs at a tick, which a block without feedthrough gives before its input is known."""
         return self._to_hold(self._computed(t, u, x[: self.state_size]))
 
+    def first_state(self, u: Sequence[Any]) -> Any:
+        """Return the flat state for a start from these inputs, by `initial`."""
+        first = self._flat_update(self.initial(*self._take(u)), self.state_size, "initial")
+        return wrap(np.concatenate([first, self._to_hold(self._computed(0.0, u, first))]))
+
+    def _restarted(self, t: float, u: Sequence[Any], x: Any) -> Any:
+        return wrap(np.concatenate([self.first_state(u)[: self.state_size], x[self.state_size :]]))
+
     def _is_fitted_to(self, x: Any) -> bool:
         return bool(self._held_shapes) and len(x) == self.ndstates
 
@@ -92,9 +100,7 @@ class Discrete(Clocked):
         """Return the flat state at the start. Only the inputs tell the size of the outputs that it holds."""
         if self._is_fitted_to(x) and self.initial is None:
             return x
-        first = x[: self.state_size]
-        if self.initial is not None:
-            first = self._flat_update(self.initial(*self._take(u)), self.state_size, "initial")
+        first = (x if self.initial is None else self.first_state(u))[: self.state_size]
         outputs = self._computed(0.0, u, first)
         self._held_shapes = [np.shape(value) for value in outputs]
         held = self._to_hold(outputs)
@@ -116,10 +122,9 @@ class Discrete(Clocked):
 
     def _tick_time(self, t: Any) -> Any:
         """Return the time of the tick as a person would write it: 0.9, where 3 × 0.3 gives 0.8999999999999999."""
-        if self.sample_time:
-            return t
-        offset, period, unit = _in_whole_numbers(self.offset, self.period)
-        return (offset + period * np.floor((t - self.offset) / self.period + 0.5)) / unit
+        first, step = (0.0, self.sample_time) if self.sample_time else (self.offset, self.period)
+        whole_first, whole_step, unit = _in_whole_numbers(first, step)
+        return (whole_first + whole_step * np.floor((t - first) / step + 0.5)) / unit
 
 
 @functools.lru_cache(maxsize=256)

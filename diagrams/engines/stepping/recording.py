@@ -22,7 +22,7 @@ from ..traces.visits import Visits
 from .failure import not_finite
 from .overflow import Overflow, StoredSignals
 
-_HAIR = 2e-14
+HAIR = 2e-14
 """Of a time: about a hundred roundings, and well within `Schedule.resolution`."""
 _MOST_TICKS = 100_000
 _MOST_VALUES_AT_TICKS = 4_000_000
@@ -69,7 +69,7 @@ class Recording:
 
     def read_after_jumps(self, latest: float) -> None:
         """Compute each row a hair late, so that it shows a jump at its time whichever way the two were rounded."""
-        self.read_times = np.minimum(self.times + _HAIR * np.abs(self.times), latest)
+        self.read_times = np.minimum(self.times + HAIR * np.abs(self.times), latest)
 
     def due(self, t: float) -> Array:
         """Return the `read_times` up to t that have no row yet."""

@@ -144,7 +144,8 @@ class Trace:
         self.held = tape.variables(len(model.start_vector(model.sampled)))
         self.inputs = tape.variables(model.external.nout if model.external else 0)
         self.starting = tape.variables(int(self._update == "next_state"))
-        self.states = model.states(self.x, self.held)
+        self.given = model.states(self.x, self.held)  # `states` may have started afresh
+        self.states = dict(self.given)
         self.ports: dict[adapter.PortOf, Any] = {}
         self.updates: dict[Block, Any] = {}
         self.guards, self.jumps, self.emitted = (dict[Block, Any]() for _ in range(3))
@@ -176,8 +177,7 @@ class Trace:
         return wrap(np.array(flatten(self._evaluate(block, method, inputs)), dtype=object))
 
     def _evaluate(self, block: Any, method: str, inputs: list[Any]) -> Any:
-        is_tick = method in AT_TICKS and self._update == "deriv"
-        point = Point(self.t_before if is_tick else self.t, inputs, self.states.get(block))
+        point = Point(self.t_before if method in AT_TICKS else self.t, inputs, self.states.get(block))
         if isinstance(block, Solve) and block.loop and not self.reasons.keys().isdisjoint(block.loop.sources):
             self._untraced.add((block, method))  # it runs the blocks of its loop
         if (block, method) not in self._untraced:

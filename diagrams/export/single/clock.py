@@ -133,7 +133,7 @@ class Clock:
                 return a.slope * self._number(b) if a.slope else b.slope * self._number(a)
             case "div":
                 return 0.0 if b.slope else a.slope / self._number(b)
-            case "floor" | "ceil" if math.isclose(a.slope, np.rint(a.slope), rel_tol=1e-15):
+            case "floor" | "ceil" if math.isclose(a.slope, np.rint(a.slope), rel_tol=1e-13):
                 return float(round(a.slope))
             case "min" if not (a.slope and b.slope) and not a.slope + b.slope < 0:
                 return 0.0
@@ -158,7 +158,7 @@ class Clock:
             )
         turns = Fraction(a.slope) / Fraction(period)
         simple = turns.limit_denominator(EXACT_UP_TO)
-        if is_remainder and abs(simple - turns) <= 4e-16 * abs(turns):
+        if is_remainder and abs(simple - turns) <= 1e-13 * abs(turns):
             turns = simple
         reduced = tape.scalar("add", self._variable(_phase(turns % 1, period)), a.rest)
         if not is_remainder:

@@ -23,6 +23,7 @@ def drift(law: Law, error: DriftError) -> ValueError:
     trace = law.sampled.trace
     tape = trace.tape
     clock = Clock(tape, tape.position(trace.t), law.dt)
+    variables = [trace.t, trace.t, *flatten(tape.symbols(np.array(tape.variable_places[2:])))]
     parts = [
         *(
             (block, [trace.ports[block, i] for i in range(block.nout)], None)
@@ -31,7 +32,7 @@ def drift(law: Law, error: DriftError) -> ValueError:
         *((block, [trace.t, update], 0) for block, update in trace.updates.items()),
     ]
     for block, values, counted in parts:
-        places = tape.places(flatten(values))
+        places = tape.places(flatten(tape.replay(flatten(values), variables, tape)))
         try:
             clock.rewritten(places, counted)
         except DriftError as own:

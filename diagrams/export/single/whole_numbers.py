@@ -44,8 +44,9 @@ class WholeNumbers:
         """Note that a place holds ⌊slope × steps + rest⌋, if the slope is a simple fraction."""
         if math.isfinite(slope + rest):
             up, down = Fraction(slope).limit_denominator(2**30).as_integer_ratio()
-            if math.isclose(up / down, slope, rel_tol=1e-14):
-                offset = math.floor(rest * down + 1e-9)
+            if math.isclose(up / down, slope, rel_tol=1e-13):
+                is_early = slope < up / down - 5e-15 * abs(slope)  # it is read a hair before the step
+                offset = math.floor(rest * down + (-1e-9 if is_early else 1e-9))
                 text = _floored(f"((long long)steps * {up} + {offset})", down)
                 self._add(place, _Whole(text, abs(up) * _MOST_STEPS + abs(offset)))
 

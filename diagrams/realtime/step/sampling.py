@@ -13,11 +13,13 @@ import numpy as np
 
 from ....blocks.core.arguments import Array, show, warn
 from ....blocks.core.base import Dynamic, Part
+from ....blocks.core.discrete import Discrete
 from ....blocks.core.sampled import Sampled
 from ....blocks.tracing.functions import flatten, unflatten
 from ....blocks.tracing.symbols import Symbol, UntraceableError, wrap
 from ...engines.stepping.dead_times import with_shift_registers
 from ...engines.stepping.failure import FaultError
+from ...engines.stepping.recording import HAIR
 from ...engines.stepping.systems import Evaluator
 from ...engines.traces.trace import Trace
 from ...probing.frequencies import plan_frequencies
@@ -28,7 +30,7 @@ from ...seeking.recipe import refitted
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.model import Model
 from ...wiring.opening import External
-from .next_states import next_state
+from .next_states import Jumps, next_state
 from .opening import opened
 
 _ENOUGH_SAMPLES = 8 * (1 - 1e-3)
@@ -99,11 +101,16 @@ class SampledModel:
             ),
         }
         self._evaluators: dict[Any, Evaluator] = {}
+        self._jumps = Jumps(model, trace, dt)
+        self._hair = HAIR if trace.jumps_with_time() else 0.0
         # The trace's variables are two times, the states and the inputs.
         is_read = np.isin(
             np.arange(len(self.start) + self.inputs.size) + 2, list(trace.tape.variables_in(theta))
         )
         self.holds_theta = is_read[: len(self.start)]
+        for block, part in self.states(self.holds_theta).items():
+            if isinstance(block, Discrete):  # the output that it holds comes from its state
+                part[:] = part.any()
         self.feeds_forward = bool(self.inputs.split(is_read[len(self.start) :])[2].any())
 
     def states(self, x: Any) -> dict[Any, Any]:
@@ -112,11 +119,18 @@ class SampledModel:
 
     def next(self, t: Any, x: Any, measured: Any, starting: Any) -> Any:
         """Return the states one step later."""
-        return self._evaluate("next", self._values["next"], t + self._lead * self.dt, x, measured, starting)
+        x = self._jumps.at_start(
+            functools.partial(self._evaluate, measured=measured, starting=starting), t, x
+        )
+        later = t + self._lead * self.dt
+        x = self._evaluate(
+            "next", self._values["next"], later, x, measured, starting, side=1 - 2 * self._lead
+        )
+        return self._jumps.fire(functools.partial(self._evaluate, measured=measured), t + self.dt, x)
 
     def outputs(self, t: Any, x: Any, measured: Any) -> tuple[Any, Any, Any]:
         """Return θ, the estimate or else θ again, and the signal "rejected" or else 0."""
-        values = self._evaluate("outputs", self._values["outputs"], t, x, measured)
+        values = self._evaluate("outputs", self._values["outputs"], t, self._ahead(t, x, measured), measured)
         return values[: self.n], values[-1 - self.n : -1], values[-1]
 
     def signal(self, name: str, t: Any, x: Any, measured: Any) -> Any:
@@ -125,7 +139,12 @@ class SampledModel:
         values = self.trace.value(signal)
         if signal.port is None and isinstance(signal.block, Dynamic):  # its update is a state, not a rate
             values = (values - self.trace.states[signal.block]) / self.dt
-        return self._evaluate(signal, flatten(values), t, x, measured).reshape(signal.shape)
+        return self._evaluate(signal, flatten(values), t, self._ahead(t, x, measured), measured).reshape(
+            signal.shape
+        )
+
+    def _ahead(self, t: Any, x: Any, measured: Any) -> Any:
+        return self._jumps.ahead(functools.partial(self._evaluate, measured=measured), t, x)
 
     def first_state(self, block: Any, t: float, x: Array, measured: Any) -> Array:
         """Return the state that a block would start with if it joined the diagram at this moment."""
@@ -161,10 +180,12 @@ class SampledModel:
         return max(np.diff(thetas, axis=0) / nudge[place], key=lambda slope: np.abs(slope).max())
 
     def _evaluate(
-        self, key: Any, values: list[Any], t: Any, x: Any, measured: Any, starting: Any = 0.0
+        self, key: Any, values: list[Any], t: Any, x: Any, measured: Any, starting: Any = 0.0, side: int = 1
     ) -> Any:
+        """Return traced values. A signal that jumps at t is read after that, or with `side` −1 before."""
         trace = self.trace
-        variables = [t, t, *flatten(x), *measured, *[0.0] * (self.inputs.size - len(measured)), starting]
+        read = t * (1 + side * self._hair) if self._hair else t
+        variables = [read, t, *flatten(x), *measured, *[0.0] * (self.inputs.size - len(measured)), starting]
         symbol = next((item for item in variables if type(item) is Symbol), None)
         if symbol is not None:
             if trace.calls:
@@ -175,7 +196,7 @@ class SampledModel:
                 self._evaluators[key] = Evaluator(trace, values)
             self._evaluators[key].variables[: len(variables)] = variables
             try:
-                return self._evaluators[key](float(t), x[: len(trace.x)], x[len(trace.x) :])
+                return self._evaluators[key](float(read), x[: len(trace.x)], x[len(trace.x) :], float(t))
             except FaultError as fault:
                 if fault.cause is None or isinstance(fault.cause, ArithmeticError):
                     return np.full(len(values), np.nan)  # as a traced block would give
