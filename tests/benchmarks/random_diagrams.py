@@ -159,7 +159,7 @@ def verdict(seed, engine="auto"):
     return "wrong" if np.abs(errors[-1] - errors[-2]).max() < 0.5 * np.abs(errors[-1]).max() else "undecided"
 
 
-def main(first="0", count="10000", engine="auto"):
+def main(first="0", count="10000", engine="auto", verdict=verdict):
     counts = collections.Counter()
     for seed in range(int(first), int(first) + int(count)):
         counts[outcome := verdict(seed, engine)] += 1

@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....blocks.tracing.record import ELEMENTWISE, ArrayNode, Places, ancestors
 from ....blocks.tracing.symbols import Tape
-from .whole_numbers import WholeNumbers
+from .whole_numbers import SAME_STEP, WholeNumbers
 
 EXACT_UP_TO = 2**24
 """Single precision holds every whole number up to this one."""
 
+_FLOAT_HAIR = 3e-7
 _BOUNDED = frozenset({"lt", "le", "eq", "and", "or", "not", "sign", "tanh", "atan", "erf", "exp", "expm1"})
 _PERIODIC = frozenset({"sin", "cos", "tan", "fmod", "mod"})
 
@@ -83,7 +84,18 @@ class Clock:
         return self._variables[text]
 
     def _array(self, first: int, node: ArrayNode) -> None:
-        operands = (np.asarray(self._new[operand]) for operand in node.operands)
+        operands: Any = (np.asarray(self._new[operand]) for operand in node.operands)
+        key = self._growing.get(int(node.operands[0].flat[0])) if math.prod(node.shape) == 1 else None
+        if (
+            node.operation in ("search_left", "search_right")
+            and node.table is not None
+            and key
+            and key.slope > 0
+        ):
+            turns = (node.table - self._number(key._replace(slope=0.0))) / key.slope
+            if np.isfinite(turns).all():  # a timetable, which then goes by the count
+                node = node._replace(table=_between_steps(turns, node.operation == "search_right"))
+                operands = [np.full(node.operands[0].shape, self._variable("(float)steps"))]
         new = self._tape.whole(node.operation, node.shape, *operands, table=node.table).ravel()
         self._new[first : first + len(new)] = new
         if node.operation in ELEMENTWISE:
@@ -102,9 +114,13 @@ class Clock:
             self._new[place] = variable = self._variable(f"(float){self._wholes.name(place)}")
             self._whole_in[variable] = place
             return
-        if is_steady or operation in _BOUNDED:
+        if is_steady:
             return
         a, b = (self._growing.get(i, _Growing(0.0, int(self._new[i]))) for i in (operands[0], operands[-1]))
+        if operation in ("lt", "le"):
+            self._compare_steps(place, operation, a, b)
+        if operation in _BOUNDED:
+            return
         if operation == "floor" and place not in self._wholes:
             self._wholes.add_floor(place, a.slope, self._number(a._replace(slope=0.0)))
         if operation in _PERIODIC:
@@ -119,6 +135,17 @@ class Clock:
             self._growing[place] = _Growing(slope, rest)
         elif operation in ("add", "sub"):
             self._new[place] = self._tape.scalar(operation, a.rest, b.rest)
+
+    def _compare_steps(self, place: int, operation: str, a: _Growing, b: _Growing) -> None:
+        """Compare the count itself with the step at which a test turns, so that no float's rounding picks that step."""
+        slope, gap = (
+            a.slope - b.slope,
+            self._number(b._replace(slope=0.0)) - self._number(a._replace(slope=0.0)),
+        )
+        if slope and math.isfinite(gap / slope):
+            edge = self._tape.new_constant(_between_steps(gap / slope, (operation == "lt") == (slope > 0)))
+            pair = self._variable("(float)steps"), edge
+            self._new[place] = self._tape.scalar("lt", *(pair if slope > 0 else pair[::-1]))
 
     def _slope(self, operation: str, a: _Growing, b: _Growing) -> float:
         match operation:
@@ -158,9 +185,13 @@ class Clock:
             )
         turns = Fraction(a.slope) / Fraction(period)
         simple = turns.limit_denominator(EXACT_UP_TO)
+        rest = a.rest
         if is_remainder and abs(simple - turns) <= 1e-13 * abs(turns):
+            if abs(simple - turns) > SAME_STEP * abs(turns):  # it is read a hair beside the step
+                hair = tape.new_constant(math.copysign(_FLOAT_HAIR * period, turns - simple))
+                rest = tape.scalar("add", rest, hair)
             turns = simple
-        reduced = tape.scalar("add", self._variable(_phase(turns % 1, period)), a.rest)
+        reduced = tape.scalar("add", self._variable(_phase(turns % 1, period)), rest)
         if not is_remainder:
             return tape.scalar(operation, reduced)
         result = tape.scalar("mod", reduced, b.rest)
@@ -169,6 +200,12 @@ class Clock:
         # fmod differs only while its argument is negative, which is early on.
         early = tape.symbols(whole)
         return tape.position(np.where(early < 0, np.fmod(early, period), tape.symbols(result)))
+
+
+def _between_steps(counts: Any, turns_on_it: bool) -> Any:
+    """Return the half step before the first at which something has turned. It turns at these counts, or just after."""
+    whole = np.where(np.isclose(counts, np.rint(counts), rtol=SAME_STEP, atol=0), np.rint(counts), counts)
+    return np.ceil(whole) - 0.5 if turns_on_it else np.floor(whole) + 0.5
 
 
 def _phase(turns: Fraction, period: float) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import flatten
+from ....blocks.tracing.symbols import Tape
 from ...realtime.step.law import Law
 from .clock import EXACT_UP_TO, Clock, DriftError
 
@@ -21,9 +22,9 @@ def _refusal(reason: str) -> ValueError:
 def drift(law: Law, error: DriftError) -> ValueError:
     """Return the refusal for a growing time, with the first block that cannot do without one."""
     trace = law.sampled.trace
-    tape = trace.tape
-    clock = Clock(tape, tape.position(trace.t), law.dt)
-    variables = [trace.t, trace.t, *flatten(tape.symbols(np.array(tape.variable_places[2:])))]
+    tape = Tape()
+    t, *others = flatten(tape.variables(trace.tape.variable_count - 1))
+    clock = Clock(tape, tape.position(t), law.dt)
     parts = [
         *(
             (block, [trace.ports[block, i] for i in range(block.nout)], None)
@@ -32,7 +33,7 @@ def drift(law: Law, error: DriftError) -> ValueError:
         *((block, [trace.t, update], 0) for block, update in trace.updates.items()),
     ]
     for block, values, counted in parts:
-        places = tape.places(flatten(tape.replay(flatten(values), variables, tape)))
+        places = tape.places(flatten(trace.tape.replay(flatten(values), [t, t, *others], tape)))
         try:
             clock.rewritten(places, counted)
         except DriftError as own:

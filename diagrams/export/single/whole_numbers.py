@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 from ....blocks.tracing.symbols import Tape
 
+SAME_STEP = 5e-15
+"""The relative gap that rounding may leave. A signal that is read a hair beside its step is further off."""
+
 _MOST_STEPS, _LARGEST = 2**40, 2**62
 _SIGNS = {"add": "+", "sub": "-", "mul": "*"}
 
@@ -45,7 +48,7 @@ class WholeNumbers:
         if math.isfinite(slope + rest):
             up, down = Fraction(slope).limit_denominator(2**30).as_integer_ratio()
             if math.isclose(up / down, slope, rel_tol=1e-13):
-                is_early = slope < up / down - 5e-15 * abs(slope)  # it is read a hair before the step
+                is_early = slope < up / down - SAME_STEP * abs(slope)  # it is read a hair before the step
                 offset = math.floor(rest * down + (-1e-9 if is_early else 1e-9))
                 text = _floored(f"((long long)steps * {up} + {offset})", down)
                 self._add(place, _Whole(text, abs(up) * _MOST_STEPS + abs(offset)))

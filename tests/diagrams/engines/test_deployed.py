@@ -120,10 +120,16 @@ def test_a_step_on_a_tick_is_on_time():
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize(("precision", "error"), [("double", 1e-14), ("single", 1e-5)])
 def test_the_exported_c_is_the_controller(precision, error, tmp_path):
-    pid = DigitalPID(1, 2, 0.1, period=0.2, offset=0.1, limits=(-1, 1))
+    pid = DigitalPID(1, 2, 0.1, period=0.3, offset=0.1, limits=(-9, 9))
     d = law(Latch(0.5, -0.5), DiscreteSystem(([1, 0.5], [2, -1]), 0.1), bdsim.blocks.Sum("+-"), pid)
     d.add("count", Crossings())
-    d.chain("in", "count", "b2.1")
+    d.connect("in", "count")
+    timed = d.SUM("++++", name="timed")
+    wave = d.WAVEFORM("square", freq=1 / 1.4)
+    table = d.PIECEWISE(*((0.1 * k, k % 3) for k in range(60)))
+    for port, source in enumerate((d.STEP(0.7), wave, table, "count")):
+        d.connect(source, timed[port])
+    d.connect(timed, "b2.1")
     source, _ = diagrams.export_c(d, 0.1, tmp_path, name="law", precision=precision, outlier_factor=None)
     (tmp_path / "main.c").write_text(MAIN)
     subprocess.run(["cc", "main.c", source, "-lm", "-o", "run"], cwd=tmp_path, check=True)
