@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from itertools import permutations
 from typing import Any
 
@@ -12,14 +13,22 @@ import numpy as np
 from bdsim.block import Block
 from scipy.integrate import solve_ivp
 
+from ...blocks.core.agreement import agrees, numbers
 from ...blocks.core.arguments import Array
 from ...blocks.plants.measurement import Noise, Quantiser
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.signals.delays import Delay
 from ...blocks.signals.filters import LowPass, Washout
 from ...blocks.signals.hold_and_reset import Hold
+from ...blocks.tracing import inspection
+from ...blocks.tracing.functions import Traced, flatten, unflatten
+from ...blocks.tracing.hidden_state import runs_user_code
+from ...blocks.tracing.inspection import methods
+from ...blocks.tracing.symbols import Tape, UntraceableError
 from ..engines.stepping.slopes import jacobian
+from ..engines.traces.audit import start_of
 from ..wiring import bdsim_adapter as adapter
+from ..wiring.model import Model
 from .feedback.loops import Loop, plant_of
 
 _HORIZONS = 10.0 ** np.arange(7)
@@ -31,24 +40,24 @@ class ForwardPath:
 
     Washouts, holds, noise and quantisers are passed straight through, so that J has a smooth steady value. So are
     delays, whose lag is known without their many states. The blocks in `unknown` are never called: each stands for
-    a map without lag. Nor are those whose methods have `stand_ins`. After `budget` evaluations it raises TimeoutError.
+    a map without lag. A user's block is stood in for by its trace, so a search never runs its code.
+
+    calls_user_code  whether one could not be traced. Then it is called only inside the loop's bounds
+    budget           the evaluations after which TimeoutError is raised
     """
 
-    def __init__(
-        self,
-        loop: Loop,
-        unknown: Collection[Block] = (),
-        *,
-        stand_ins: Mapping[Block, Mapping[str, Callable[..., Any]]] = {},
-        budget: float = math.inf,
-    ) -> None:
-        self._loop, self._unknown, self._stand_ins, self._budget = loop, set(unknown), stand_ins, budget
+    def __init__(self, loop: Loop, unknown: Collection[Block] = (), *, budget: float = math.inf) -> None:
+        self._loop, self._unknown, self._budget = loop, set(unknown), budget
         known = [block for block in loop.path if block not in unknown]
         sources = loop.model.sources
         is_chain = all(sum(port[0] in loop.members for port in sources[block]) == 1 for block in loop.path)
         delays = [block for block in known if isinstance(block, Delay | DeadTime) and is_chain]
         self.delay = sum(block.delay for block in delays)
-        washouts = find_washouts(loop, [*unknown, *stand_ins])
+        users = [block for block in known if runs_user_code(block)]
+        self._traces = {(b, name): _traced(loop.model, b, name) for b in users for name in methods(b)}
+        self.calls_user_code = not all(self._traces.values())
+        self._bounds = loop.bounds if self.calls_user_code else None
+        washouts = find_washouts(loop, unknown)
         self._silenced = {block for block in washouts if isinstance(block, LowPass)}
         self._bypassed = {*delays, *washouts, *(b for b in known if isinstance(b, Noise | Quantiser | Hold))}
         self.stateful = [block for block in known if block.hasstate and block not in self._bypassed]
@@ -59,6 +68,16 @@ class ForwardPath:
 
     def evaluate(self, theta: Array, state: Array, t: float = 0.0) -> Array:
         """Return J, followed by the rate of each state. A sampled state's rate is its change per tick."""
+        if self._bounds is None or not (beyond := theta - np.clip(theta, *self._bounds)).any():
+            return self._evaluate(theta, state, t)
+        # Carry on the parabola through three points inside the bounds, on the line from θ to the nearest of them.
+        k = max(1.0, *(4 * np.abs(beyond) / np.maximum(self._bounds[1] - self._bounds[0], 1e-300)))
+        a, b, c = (
+            self._evaluate(np.clip(theta - (1 + i / k) * beyond, *self._bounds), state, t) for i in range(3)
+        )
+        return a + k * (a - b) + k * (k + 1) / 2 * (a - 2 * b + c)
+
+    def _evaluate(self, theta: Array, state: Array, t: float) -> Array:
         self._budget -= 1
         if self._budget < 0:
             raise TimeoutError
@@ -149,7 +168,7 @@ class ForwardPath:
         )
 
     def _method(self, block: Block, name: str) -> Callable[..., Any]:
-        return self._stand_ins[block][name] if block in self._stand_ins else getattr(block, name)
+        return self._traces.get((block, name)) or getattr(block, name)
 
     def _settle(self, theta: Array) -> bool:
         if not len(self.state) or self._converge(theta, self.state):
@@ -187,6 +206,26 @@ class ForwardPath:
         return False
 
 
+def _traced(model: Model, block: Block, method: str) -> Callable[..., Any] | None:
+    """Return a block's method as a function that runs its trace, if that gives what the block does at the start."""
+    tape, start = Tape(), start_of(model, block)
+    try:
+        result = inspection.trace(block, method, tape, inspection.on_symbols(start, tape), start)
+    except UntraceableError:
+        return None
+    function = Traced(tape, result).bind()
+
+    def call(t: float, inputs: Collection[Any], state: Array | None) -> Any:
+        function.inputs[0][:] = flatten([t, inputs, [] if state is None else state])
+        function.run()
+        return unflatten(result, iter(function.outputs[0].tolist()))
+
+    with contextlib.suppress(TypeError, ValueError):  # signals that are not numbers
+        if agrees(block, method, start, numbers(call(*start)), inspection.call(block, method, start)):
+            return call
+    return None
+
+
 def find_washouts(loop: Loop, unknown: Collection[Block] = ()) -> dict[Block, float]:
     """Return the cutoff of each high-pass filter on the path, and of each low-pass that is taken from its input."""
     sources = loop.model.sources
@@ -214,7 +253,9 @@ def _high_pass_cutoff(block: Block) -> float | None:
         given = 0.0, [point[0]], point[1:]
         return np.concatenate([np.ravel(block.output(*given)[0]), np.ravel(block.deriv(*given))])
 
-    slopes = jacobian(both, np.zeros(1 + block.nstates))
+    # A user's code may be defined only near where it starts.
+    start = np.append(block.inport_values[0], block.x0) * runs_user_code(block)
+    slopes = jacobian(both, start)
     steady = slopes[0, 0] - slopes[0, 1:] @ np.linalg.lstsq(slopes[1:, 1:], slopes[1:, 0], rcond=None)[0]
     poles = np.abs(np.linalg.eigvals(slopes[1:, 1:]))
     return float(poles.max()) if abs(steady) < 1e-6 * abs(slopes[0, 0]) else None

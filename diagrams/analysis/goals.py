@@ -3,19 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
-from bdsim.block import Block
 
 from ...blocks.core.arguments import Array
 from ...blocks.signals.dead_time import DeadTime
-from ...blocks.tracing import inspection
-from ...blocks.tracing.functions import Traced, flatten, unflatten
 from ...blocks.tracing.hidden_state import runs_user_code
-from ...blocks.tracing.symbols import Tape
-from ..engines.traces.audit import start_of
 from ..engines.traces.trace import Trace
 from ..results.result import Result
 from ..wiring.model import Model
@@ -63,9 +56,10 @@ class GoalWatch:
             if trace is None or trace.reasons.keys() & path or is_large:
                 continue
             with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                theirs = [block for block in path if runs_user_code(block)]
-                stand_ins = {block: _traced_methods(loop.model, block) for block in theirs}
-                cost = SteadyCost(loop, ForwardPath(loop, stand_ins=stand_ins, budget=_MOST_EVALUATIONS))
+                forward = ForwardPath(loop, budget=_MOST_EVALUATIONS)
+                if forward.calls_user_code:
+                    continue
+                cost = SteadyCost(loop, forward)
                 if (point := next(cost.extrema(), None)) is not None:
                     found = plant_checks.wrong_goal(loop, cost.quadratic_at(point))
                     remarks += [f"this design will spoil the result. {finding}" for finding in found]
@@ -90,24 +84,6 @@ class GoalWatch:
 
 def _needs_watching(loop: Loop) -> bool:
     return loop.is_as_built and not loop.is_limited and not loop.obstacle and stated_quadratic(loop) is None
-
-
-def _traced_methods(model: Model, block: Block) -> dict[str, Callable[..., Any]]:
-    """Return a block's methods as functions that run its trace."""
-
-    def traced(method: str) -> Callable[..., Any]:
-        tape = Tape()
-        result = inspection.trace(block, method, tape, inspection.on_symbols(start_of(model, block), tape))
-        function = Traced(tape, result).bind()
-
-        def call(t: float, inputs: Collection[Any], state: Array | None) -> Any:
-            function.inputs[0][:] = flatten([t, inputs, [] if state is None else state])
-            function.run()
-            return unflatten(result, iter(function.outputs[0].tolist()))
-
-        return call
-
-    return {method: traced(method) for method in inspection.methods(block)}
 
 
 def _recorded(loop: Loop, result: Result, label: str) -> Array | None:
