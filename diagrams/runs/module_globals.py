@@ -11,7 +11,6 @@ import dis
 import functools
 import hashlib
 import importlib
-import os
 import pickle
 import sys
 import threading
@@ -29,7 +28,7 @@ _MOST_BYTES = 2**20
 """A larger value is only compared, since it would travel with every batch."""
 _SETTINGS = (int, float, str, list, tuple, dict, np.ndarray, np.generic)
 _LOCK = threading.Lock()
-_applied: set[tuple[uuid.UUID, int]] = set()
+_applied: set[uuid.UUID] = set()
 
 Place = tuple[str, str]
 """A module's name, and the dotted name of a global or a class attribute in it."""
@@ -44,7 +43,6 @@ class ModuleGlobals:
 
     def __init__(self, code: Any) -> None:
         self._id = uuid.uuid4()
-        _applied.add((self._id, os.getpid()))
         search = _Search()
         search.digest(code, is_sent=True)
         self._values: dict[Place, tuple[str, bytes | None]] = {}
@@ -60,9 +58,9 @@ class ModuleGlobals:
         return hashlib.sha256(repr(digests).encode()).hexdigest()
 
     def apply(self) -> None:
-        """Give this process the same values, once. Raise `OtherModelError` for one that stays different."""
+        """Give a worker the same values, once. Raise `OtherModelError` for one that stays different."""
         with _LOCK:
-            if (self._id, os.getpid()) in _applied:
+            if self._id in _applied:
                 return
             for place, (digest, packed) in self._values.items():
                 try:
@@ -71,7 +69,7 @@ class ModuleGlobals:
                     continue
                 if _digest(_read(place)) != digest and not _install(place, digest, packed):
                     raise OtherModelError(".".join(place))
-            _applied.add((self._id, os.getpid()))
+            _applied.add(self._id)
 
 
 def _read(place: Place) -> Any:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import os
 import pickle
 import time
+import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
@@ -30,6 +33,9 @@ from .simulation import Settings, run_diagram
 MAX_RUNS = 1_000_000
 _SECONDS_TO_START_WORKERS = 5.0
 _SECONDS_PER_BATCH = 0.5
+_IMPORT = uuid.uuid4()
+"""With the process's number, this tells the caller from a worker on any machine."""
+_batches: weakref.WeakValueDictionary[uuid.UUID, Any] = weakref.WeakValueDictionary()
 
 Runs = list[tuple[int, dict[str, Any]]]
 """Settings, each with the number of its row."""
@@ -140,25 +146,24 @@ class _Batch:
     """Some runs of a job. It pickles with cloudpickle, so lambdas reach the workers of any executor."""
 
     def __init__(self, job: _Job, runs: Runs, modules: ModuleGlobals | None = None) -> None:
-        self._job, self._runs, self._modules = job, runs, modules
+        self._job, self._runs, self._modules, self._id = job, runs, modules, uuid.uuid4()
+        _batches[self._id] = self
 
     def __call__(self) -> list[tuple[int, _Outcome]]:
         return [(number, self._job.run(point)) for number, point in self._runs]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (cloudpickle.dumps((self._job, self._runs)), self._modules)
+        contents = cloudpickle.dumps((self._job, self._runs))
+        return functools.partial, (_open, contents, self._modules, self._id, (_IMPORT, os.getpid()))
 
 
-class _Parcel:
-    """A batch in transit. It is opened in the call, so that a failure to open it does not break the worker."""
-
-    def __init__(self, contents: bytes, modules: ModuleGlobals | None) -> None:
-        self._contents, self._modules = contents, modules
-
-    def __call__(self) -> list[tuple[int, _Outcome]]:
-        if self._modules:
-            self._modules.apply()
-        return _Batch(*pickle.loads(self._contents))()
+def _open(contents: bytes, modules: ModuleGlobals | None, batch: uuid.UUID, sender: Any) -> Any:
+    """Run a pickled batch. It is opened only now, so that a failure to open it does not break the worker."""
+    if sender == (_IMPORT, os.getpid()):  # here, unpickling would overwrite the user's classes
+        return _batches.get(batch, list)()
+    if modules:
+        modules.apply()
+    return _Batch(*pickle.loads(contents))()
 
 
 def _run_all(job: _Job, runs: Runs, executor: Executor | None) -> Iterator[tuple[int, _Outcome]]:
@@ -213,10 +218,8 @@ def _run_on(executor: Executor, job: _Job, runs: Runs) -> Iterator[tuple[int, _O
 def _submit(
     executor: Executor, job: _Job, runs: Runs, size: int, modules: ModuleGlobals | None
 ) -> Iterator[tuple[int, _Outcome]]:
-    futures = [
-        executor.submit(_Batch(job, runs[first : first + size], modules))
-        for first in range(0, len(runs), size)
-    ]
+    batches = [_Batch(job, runs[first : first + size], modules) for first in range(0, len(runs), size)]
+    futures = [executor.submit(batch) for batch in batches]
     try:
         for future in as_completed(futures):
             yield from future.result()

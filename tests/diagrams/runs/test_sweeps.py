@@ -3,6 +3,7 @@
 import csv
 import importlib
 import os
+import pickle
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -50,14 +51,6 @@ def test_a_grid_follows_theory(tmp_path):
     table.to_csv(tmp_path / "table.csv")
     rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert [float(row["final_error"]) for row in rows] == list(table["final_error"])
-
-
-def test_a_long_sweep_moves_to_other_processes(monkeypatch):
-    monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
-    monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
-    table = diagrams.sweep(build, GRID, 90, measure=[*MEASURES, lambda result: {"process": os.getpid()}])
-    assert_follows_theory(table, 90)
-    assert table["process"][-1] != os.getpid()
 
 
 def test_what_does_not_pickle_runs_here(monkeypatch):
@@ -119,12 +112,19 @@ def levels(read, **options):
     return list(table["level"]), table["process"][-1] != os.getpid()
 
 
-def test_workers_see_the_globals_that_were_set_before_the_sweep(rig, monkeypatch):
+def test_a_long_sweep_moves_to_workers_that_see_the_globals_set_before_it(rig, monkeypatch):
     monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
     monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
     rig.LEVEL, rig.TABLE["level"], rig.Site.level, rig.OPTIONS.level, rig.LATE = 1, 2, 4, 8, 100
     rig.hook = lambda: 16
-    assert levels(rig.level) == ([31, 31, 31, 131, 131], True)
+
+    def seen(result):
+        return {"process": os.getpid(), "level": rig.level(0), "late": rig.level(3)}
+
+    table = diagrams.sweep(build, GRID, 90, measure=[*MEASURES, seen])
+    assert_follows_theory(table, 90)
+    assert table["process"][-1] != os.getpid()
+    assert (list(table["level"]), list(table["late"])) == ([31] * 6, [131] * 6)
 
 
 def test_a_given_executor_gets_them_too_or_is_left_out(rig):
@@ -216,3 +216,20 @@ def test_measures_of_a_clocked_seeker_read_its_estimate_at_every_tick():
     assert row["final_error"] == pytest.approx(error[-1])
     assert row["settling_time"] == pytest.approx(result.t[error > 0.02][-1] + 0.01)
     assert row["ripple"] <= np.abs(result["theta"] - result["theta_hat"])[result.t > 14].max()
+
+
+def test_an_executor_that_pickles_in_this_process_leaves_the_users_classes_alone():
+    class Rig:
+        runs = 0
+
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, function):
+            return super().submit(lambda sent: pickle.loads(sent)(), pickle.dumps(function))
+
+    def counted(run):
+        Rig.runs += 1
+        return run
+
+    with Pickling(1) as pool:
+        assert levels(counted, executor=pool) == ([0, 1, 2, 3, 4], False)
+    assert Rig.runs == 5
