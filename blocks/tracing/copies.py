@@ -9,13 +9,11 @@ from __future__ import annotations
 import abc
 import builtins
 import contextlib
-import copyreg
 import enum
 import functools
 import gc
 import threading
 import types
-import zlib
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -23,7 +21,17 @@ import numpy as np
 from bdsim.block import Block
 from bdsim.blockdiagram import BlockDiagram
 
-from .hidden_state import Reader, Snapshot, is_library, is_library_name, is_same
+from .hidden_state import (
+    Reader,
+    Snapshot,
+    checksum,
+    class_variables,
+    is_library,
+    is_library_name,
+    is_same,
+    recipe_of,
+    table_checksums,
+)
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, np.float64, object}
 _UNCHANGING = (np.generic, np.dtype, enum.Enum, enum.EnumType, types.CodeType, BlockDiagram)
@@ -116,7 +124,7 @@ class Copier:
             entries.update(zip(self._items(given), map(self.shown, self._items(given.values())), strict=True))
             return self._watched(thing, entries)
         if issubclass(kind, np.ndarray):
-            return self._watched(thing, self._array(thing), _checksum)
+            return self._watched(thing, self._array(thing), checksum)
         if kind is types.FunctionType:
             return self._function(thing)
         if kind is types.CellType:
@@ -139,7 +147,7 @@ class Copier:
     def _other(self, thing: Any, kind: Any) -> Any:
         package = str(kind.__module__).partition(".")[0]
         if package == "pandas" and kind.__name__ in ("DataFrame", "Series"):
-            return self._watched(thing, thing.copy(), _table_checksums)
+            return self._watched(thing, thing.copy(), table_checksums)
         if package in _SHARED_PACKAGES and not issubclass(kind, Block):
             return thing
         if kind in _LOCKS:
@@ -223,7 +231,7 @@ class Copier:
         copy = self._keep(original, copy)
         for name, value in members.items():
             type.__setattr__(copy, name, self.variable(value))
-        return self._watched(original, abc.update_abstractmethods(copy), _class_variables)
+        return self._watched(original, abc.update_abstractmethods(copy), class_variables)
 
     def _fill(self, kind: type, old: dict[str, Any], new: dict[str, Any]) -> None:
         """Copy the attributes of an object. A library's own code should not meet any stand-ins."""
@@ -255,7 +263,7 @@ class Copier:
 
     def _rebuilt(self, thing: Any, kind: type) -> Any:
         """Copy an object of a standard C type, such as a set or a random generator, in the way that pickle would."""
-        if isinstance(recipe := _recipe(thing), str):  # one of a kind, such as a compiled function
+        if isinstance(recipe := recipe_of(thing), str):  # one of a kind, such as a compiled function
             return thing
         if any(_is_compiled(base) and not is_library(base) for base in kind.__mro__):
             raise TypeError
@@ -267,7 +275,7 @@ class Copier:
             copy.extend(self._items(items))
         for key, value in entries:
             copy[self(key)] = self.variable(value)
-        return self._watched(thing, copy, _recipe)
+        return self._watched(thing, copy, recipe_of)
 
 
 class _Namespace(dict[str, Any]):
@@ -342,34 +350,3 @@ def _is_compiled(kind: type) -> bool:
     return any(
         type(vars(kind).get(name)) in natives for name in ("__new__", "__init__", "__call__", "__repr__")
     )
-
-
-def _recipe(thing: Any) -> Any:
-    """Return pickle's name for a thing, or else its maker, arguments, state, items and entries."""
-    reduce: Any = copyreg.dispatch_table.get(type(thing))
-    recipe = reduce(thing) if reduce else thing.__reduce_ex__(4)
-    if isinstance(recipe, str):
-        return recipe
-    make, arguments, state, items, entries = (*recipe, None, None, None)[:5]
-    return (
-        make,
-        arguments,
-        state.copy() if type(state) is dict else state,
-        list(items or ()),
-        list(entries or ()),
-    )
-
-
-def _class_variables(kind: type) -> list[Any]:
-    return [value for name, value in list(vars(kind).items()) if not name.startswith("__")]
-
-
-def _checksum(array: Any) -> int:
-    values = np.asarray(array)
-    sample = values.flat[:: values.size // 50_000] if values.size > 2 * _LARGEST_COPIED else values
-    return zlib.crc32(sample.tobytes("A"))
-
-
-def _table_checksums(table: Any) -> list[Any]:
-    parts = [part.values for part in table._mgr.blocks]
-    return [table.shape, *(_checksum(part) for part in parts if isinstance(part, np.ndarray))]

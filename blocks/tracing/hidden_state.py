@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import contextlib
+import copyreg
 import functools
 import gc
 import io
@@ -107,6 +108,40 @@ def is_same(new: Any, old: Any) -> bool:
     if issubclass(kind, dict):
         return is_same([*new, *new.values()], [*old, *old.values()])
     return bool(parts := gc.get_referents(new)) and is_same(parts, gc.get_referents(old))
+
+
+def recipe_of(thing: Any) -> Any:
+    """Return pickle's name for a thing, or else its maker, arguments, state, items and entries."""
+    reduce: Any = copyreg.dispatch_table.get(type(thing))
+    recipe = reduce(thing) if reduce else thing.__reduce_ex__(4)
+    if isinstance(recipe, str):
+        return recipe
+    make, arguments, state, items, entries = (*recipe, None, None, None)[:5]
+    return (
+        make,
+        arguments,
+        state.copy() if type(state) is dict else state,
+        list(items or ()),
+        list(entries or ()),
+    )
+
+
+def class_variables(kind: type) -> list[Any]:
+    """Return the values of a class's own attributes."""
+    return [value for name, value in list(vars(kind).items()) if not name.startswith("__")]
+
+
+def checksum(array: Any) -> int:
+    """Return a number that changes with an array's contents. Of a very large array it reads only a sample."""
+    values = np.asarray(array)
+    sample = values.flat[:: values.size // 50_000] if values.size > 2_000_000 else values
+    return zlib.crc32(sample.tobytes("A"))
+
+
+def table_checksums(table: Any) -> list[Any]:
+    """Return the same for a pandas table."""
+    parts = [part.values for part in table._mgr.blocks]
+    return [table.shape, *(checksum(part) for part in parts if isinstance(part, np.ndarray))]
 
 
 class Watch:

@@ -164,7 +164,7 @@ def trace(block: Block, method: str, tape: Tape, point: Point, start: Point | No
     if start is None and vars(block).get("_inport_slots") is not None:
         start = Point(0.0, block.inport_values, np.array(block.x0, float) if block.hasstate else None)
     if start is not None and (has_except or names & {"isinstance", "isscalar"}):
-        _look_again(block, method, start, has_except)
+        _look_again(block, method, start, has_except, "catch_warnings" in names)
     return result
 
 
@@ -226,12 +226,15 @@ class _Strict(ForTracing):
         return code.replace(co_consts=inner, co_exceptiontable=b"") if _has_except(code) else code
 
 
-def _look_again(block: Block, method: str, start: Point, has_except: bool) -> None:
+def _look_again(block: Block, method: str, start: Point, has_except: bool, sets_filters: bool) -> None:
     """Refuse code that a trace leads down another path than numbers do. No sample of points could rule that out."""
 
     def error_at(point: Point) -> tuple[str, str] | None:
         # The user's own `with` may be left unfinished, so these two put its settings back.
-        with np.errstate(all="ignore"), warnings.catch_warnings() if has_except else contextlib.nullcontext():
+        with (
+            np.errstate(all="ignore"),
+            warnings.catch_warnings() if sets_filters else contextlib.nullcontext(),
+        ):
             try:
                 _record(_Strict(tape)(block), method, tape, point)
             except UntraceableError as refusal:

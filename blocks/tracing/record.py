@@ -120,6 +120,8 @@ class Record:
 
     def new_constants(self, numbers: Any) -> Places:
         """Add an array of numbers."""
+        if type(numbers) is float:
+            return np.array(self.new_constant(numbers))
         numbers = np.asarray(numbers, dtype=float)
         if numbers.size >= DATA_FROM:
             return self._extend([("data",)] * numbers.size, numbers).reshape(numbers.shape)
@@ -149,6 +151,8 @@ class Record:
 
     def elementwise(self, operation: str, *operands: Places) -> Places:
         """Record an operation on each element of arrays that broadcast."""
+        if not operands[0].ndim and not operands[-1].ndim:
+            return np.array(self.scalar(operation, *map(int, operands)))
         together = np.broadcast(*operands)
         if together.size < WHOLE_FROM:
             places = [self.scalar(operation, *map(int, items)) for items in together]

@@ -48,17 +48,13 @@ class Tape(Record):
 
     def symbols(self, places: Any, kind: int = FLOAT) -> Any:
         """Return the symbols of an array of places, or the symbol of a single one."""
-        if np.ndim(places) == 0:
+        if not isinstance(places, np.ndarray) or not places.ndim:
             return Symbol(self, int(places), kind)
         # Without a Python call for each, which would dominate the tracing of a large matrix.
         items = list(map(object.__new__, itertools.repeat(Symbol, places.size)))
-        fields = {
-            "tape": itertools.repeat(self),
-            "kind": itertools.repeat(kind),
-            "index": places.ravel().tolist(),
-        }
-        for name, contents in fields.items():
-            collections.deque(map(vars(Symbol)[name].__set__, items, contents), maxlen=0)
+        fields = itertools.repeat(self), itertools.repeat(kind), places.ravel().tolist()
+        for assign, contents in zip(_SETTERS, fields, strict=True):
+            collections.deque(map(assign, items, contents), maxlen=0)
         return np.fromiter(items, object, len(items)).reshape(places.shape).view(SymbolArray)
 
     def position(self, value: Any) -> int:
@@ -84,6 +80,8 @@ class Tape(Record):
 
     def values(self, operand: Any) -> Values:
         """Return an operand of NumPy's in the form that rules take."""
+        if type(operand) in (Symbol, float):
+            return Values(self, self.position(operand))
         array = self.array(operand)
         if array.dtype.kind == "O":
             return Values(self, self.places(array.ravel().tolist()).reshape(array.shape))
@@ -267,6 +265,9 @@ class Symbol(NumpyHooks):
         return self
 
 
+_SETTERS = [vars(Symbol)[name].__set__ for name in ("tape", "kind", "index")]
+
+
 def _as_array(name: str) -> property:
     return property(lambda self: getattr(np.array(self, dtype=object).view(SymbolArray), name))
 
@@ -280,30 +281,32 @@ for _name, _ufunc in vars(np).items():
         setattr(Symbol, _name, _operator(_ufunc))
 
 
-def elements(value: Any) -> Iterator[Any]:
-    """Yield what nested lists and object arrays hold. An array of numbers counts as one element."""
-    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
-        yield from np.asarray(value).flat
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from elements(item)
-    else:
-        yield value
+def _elements(value: Any) -> Any:
+    """Return what a list or an object array holds, and nothing for anything else."""
+    if isinstance(value, np.ndarray):
+        return np.asarray(value).flat if value.dtype.kind == "O" else ()
+    return value if isinstance(value, (list, tuple)) else ()
 
 
 def tape_of(value: Any) -> Tape | None:
     """Return the tape of the first symbol in an operand or a list of them."""
-    return next((item.tape for item in elements(value) if type(item) is Symbol), None)
+    if type(value) is Symbol:
+        return value.tape
+    for item in _elements(value):
+        if (tape := tape_of(item)) is not None:
+            return tape
+    return None
 
 
 def kind_of(value: Any) -> int:
     """Return the kind that NumPy would give to an array of an operand."""
-    kinds = set()
-    for item in elements(value):
-        kinds.add(item.kind if type(item) is Symbol else _KINDS.get(np.asarray(item).dtype.kind, FLOAT))
-        if FLOAT in kinds:
+    if type(value) is Symbol:
+        return value.kind
+    kind = -1
+    for item in _elements(value):
+        if (kind := max(kind, kind_of(item))) == FLOAT:
             break
-    return max(kinds, default=FLOAT)
+    return kind if kind >= 0 else _KINDS.get(np.asarray(value).dtype.kind, FLOAT)
 
 
 def holds_symbols(array: np.ndarray) -> bool:

@@ -167,7 +167,12 @@ RULES: dict[Any, Callable[..., Any]] = {
 """Each takes the tape, and then the function's own arguments."""
 
 
-_signature = functools.cache(inspect.signature)
+@functools.cache
+def _takes(rule: Callable[..., Any], count: int, *options: str) -> bool:
+    try:
+        return bool(inspect.signature(rule).bind("tape", *range(count), **dict.fromkeys(options)))
+    except TypeError:
+        return False
 
 
 def apply_function(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -182,15 +187,15 @@ def apply_function(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any])
     if function not in RULES:
         refuse_unknown(tape, function.__name__)
     options = {name: value for name, value in kwargs.items() if name != "out" or value is not None}
-    try:
-        _signature(RULES[function]).bind(tape, *args, **options)
-    except TypeError:
+    if not _takes(RULES[function], len(args), *options):
         refuse_unknown(tape, f"{function.__name__} with {', '.join(options) or 'these arguments'}")
     return wrap(RULES[function](tape, *args, **options))
 
 
 def _typed(tape: Tape, result: Any, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Give a result the type that NumPy gives it, which a run on ones shows."""
+    if not isinstance(result, Symbol | SymbolArray):
+        return result
     kinds = set()
 
     def ones(value: Any) -> Any:
@@ -198,12 +203,10 @@ def _typed(tape: Tape, result: Any, function: Any, args: tuple[Any, ...], kwargs
             return [*map(ones, value)] if isinstance(value, list) else tuple(map(ones, value))
         if type(value) is Symbol or (isinstance(value, np.ndarray) and tape.array(value).dtype.kind == "O"):
             kinds.add(kind_of(value))
-            return np.broadcast_to(DTYPES[kind_of(value)].type(1), value.shape)
+            return np.ones(value.shape, DTYPES[kind_of(value)])
         return value
 
     given = ones(args), {name: ones(value) for name, value in kwargs.items()}
-    if not isinstance(result, Symbol | SymbolArray):
-        return result
     if kinds == {FLOAT}:
         return _of_one_kind(result, FLOAT)
     with np.errstate(all="ignore"):
