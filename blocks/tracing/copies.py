@@ -7,13 +7,14 @@ function gets its own closure and globals, an object its own class, and a module
 from __future__ import annotations
 
 import abc
-import builtins
 import contextlib
 import enum
 import functools
 import gc
+import pickle
 import threading
 import types
+import weakref
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -21,6 +22,7 @@ import numpy as np
 from bdsim.block import Block
 from bdsim.blockdiagram import BlockDiagram
 
+from .copied_globals import CopiedGlobals, CopiedModule
 from .hidden_state import (
     Reader,
     Snapshot,
@@ -28,7 +30,7 @@ from .hidden_state import (
     class_variables,
     is_library,
     is_library_name,
-    is_same,
+    plain_data,
     recipe_of,
     table_checksums,
 )
@@ -37,22 +39,29 @@ _PLAIN = {type(None), bool, int, float, complex, str, bytes, np.float64, object}
 _UNCHANGING = (np.generic, np.dtype, enum.Enum, enum.EnumType, types.CodeType, BlockDiagram)
 _SHARED_PACKAGES = ("bdsim", "casadi", "logging", "pandas", "typing")
 """Their objects are not copied, apart from blocks and tables."""
-_COPIED_PACKAGES = ("numpy", "scipy", "random")
-"""These modules are copied like a user's, since they hold the global random generators."""
-_WRAPPERS: dict[type, tuple[str, ...]] = {
-    types.MethodType: ("__func__", "__self__"),
-    staticmethod: ("__func__",),
-    classmethod: ("__func__",),
-    property: ("fget", "fset", "fdel"),
+_COPIED_PACKAGES = ("numpy", "scipy", "random", "sys")
+"""These modules are copied like a user's, since they lead to the global random generators, or to a user's modules."""
+_REMADE: dict[type, Callable[[Copier, Any], Any]] = {
+    types.MethodType: lambda copy, method: types.MethodType(copy(method.__func__), copy(method.__self__)),
+    staticmethod: lambda copy, method: staticmethod(copy(method.__func__)),
+    classmethod: lambda copy, method: classmethod(copy(method.__func__)),
+    property: lambda copy, old: property(copy(old.fget), copy(old.fset), copy(old.fdel)),
+    type(functools.cache(print)): lambda copy, function: _cached(copy, function),
+    type(threading.Lock()): lambda copy, _: threading.Lock(),
+    type(threading.RLock()): lambda copy, _: threading.RLock(),
+    types.MappingProxyType: lambda copy, mapping: types.MappingProxyType(copy(dict(mapping))),
+    np.lib.npyio.NpzFile: lambda copy, arrays: copy(dict(arrays)),
+    weakref.ref: lambda copy, reference: weakref.ref(copy(reference())),
 }
-_LOCKS: dict[type, Any] = {type(make()): make for make in (threading.Lock, threading.RLock)}
-_CACHED = type(functools.cache(print))
+"""How to copy the standard types that pickle cannot."""
 _NOT_MEMBERS = ("__dict__", "__weakref__", "__del__", "__init_subclass__", "_abc_impl")
 _WIRING = {"built_with", "_parents", "_input_wires", "_output_wires", "_inport_slots", "_outport_slots"}
 _WIRING |= {"_output_values", "_parameters", "_x_view"}
 """What every block holds for the diagram's sake, and would lead to all the other blocks."""
+_MOST_ONE_BY_ONE = 1000
+"""A longer list or dict of plain data is copied in one piece, which is much faster."""
 _LARGEST_COPIED = 1_000_000
-"""Elements beyond which an array is lent read-only, to save the time and memory of a copy."""
+"""An array with more elements is lent read-only, to save the time and memory of a copy."""
 
 
 class Copier:
@@ -116,6 +125,10 @@ class Copier:
     def _copy(self, thing: Any, kind: Any) -> Any:
         if kind in (tuple, frozenset):
             return kind(self._items(thing))
+        is_long = kind in (list, dict) and len(thing) > _MOST_ONE_BY_ONE
+        if is_long and not set(map(type, gc.get_referents(thing))) <= _PLAIN:
+            with contextlib.suppress(Exception):
+                return self._watched(thing, pickle.loads(plain_data(thing)), plain_data)
         if kind is list:
             (items := self._keep(thing, [])).extend(self._items(thing))
             return self._watched(thing, items)
@@ -132,16 +145,14 @@ class Copier:
             with contextlib.suppress(ValueError):  # not assigned yet
                 cell.cell_contents = self.variable(thing.cell_contents)
             return self._watched(thing, cell)
-        if kind in _WRAPPERS:
-            return kind(*(self(getattr(thing, part)) for part in _WRAPPERS[kind]))
         if issubclass(kind, (*_UNCHANGING, Copier)):
             return thing
         if issubclass(kind, type):
             return thing if _is_compiled(thing) or is_library(thing) else self._class(thing)
-        if issubclass(kind, types.ModuleType | _Module):
+        if issubclass(kind, types.ModuleType | CopiedModule):
             package = thing.__name__.partition(".")[0]
             is_shared = is_library_name(package) and package not in _COPIED_PACKAGES
-            return thing if is_shared else _Module(thing, self._namespace(vars(thing)))
+            return thing if is_shared else CopiedModule(thing, self._namespace(vars(thing)))
         return self._other(thing, kind)
 
     def _other(self, thing: Any, kind: Any) -> Any:
@@ -150,12 +161,10 @@ class Copier:
             return self._watched(thing, thing.copy(), table_checksums)
         if package in _SHARED_PACKAGES and not issubclass(kind, Block):
             return thing
-        if kind in _LOCKS:
-            return _LOCKS[kind]()
-        if kind is types.MappingProxyType:
-            return kind(self(dict(thing)))
-        if kind is _CACHED:
-            return self._cached(thing)
+        if kind in _REMADE:
+            return _REMADE[kind](self, thing)
+        if thing is np.random.seed:  # unlike the draws, it is no method of the global generator
+            return self(np.random.mtrand._rand).seed
         twin = self(kind)
         # A destructor might close a connection that the original needs.
         if (
@@ -169,6 +178,8 @@ class Copier:
             copy = base.__new__(twin)
         except TypeError:  # part of it is written in C
             return self._rebuilt(thing, kind)
+        if is_library(kind) and base is object and not object.__getstate__(thing):
+            return thing  # a mere marker, which its library knows by its identity
         return self._object(thing, kind, self._keep(thing, copy), base)
 
     def _items(self, things: Any) -> list[Any]:
@@ -185,10 +196,10 @@ class Copier:
             copy[index] = self(array[index])
         return copy
 
-    def _namespace(self, names: dict[str, Any]) -> _Namespace:
+    def _namespace(self, names: dict[str, Any]) -> CopiedGlobals:
         key = -id(names)  # apart from a copy of the same dict as data
         if key not in self._copies:
-            self._copies[key] = names, _Namespace(names, self)
+            self._copies[key] = names, CopiedGlobals(names, self)
         return self._copies[key][1]
 
     def _function(self, function: Any) -> Any:
@@ -203,17 +214,6 @@ class Copier:
         copy.__kwdefaults__, copy.__dict__ = self(function.__kwdefaults__), self(vars(function))
         return copy
 
-    def _cached(self, function: Any) -> Any:
-        """Let a `functools.cache` serve tables that load once, but keep probed numbers and copies out of it."""
-        uncached = self(function.__wrapped__)
-
-        def call(*args: Any, **options: Any) -> Any:
-            if {*map(type, args), *map(type, options.values())} <= {str, int, bool}:
-                return self.variable(function(*args, **options))
-            return uncached(*args, **options)
-
-        return functools.update_wrapper(call, uncached)
-
     def _class(self, original: type) -> Any:
         members = {
             name: value
@@ -224,13 +224,14 @@ class Copier:
         notes = {
             name: members.pop(name)
             for name, value in list(members.items())
-            if name.startswith("__") and type(value) not in (types.FunctionType, *_WRAPPERS)
+            if name.startswith("__") and type(value) not in (types.FunctionType, *_REMADE)
         }
         make: Any = abc.ABCMeta if isinstance(original, abc.ABCMeta) else type
         copy = make.__new__(self(type(original)), original.__name__, self(original.__bases__), notes)
         copy = self._keep(original, copy)
         for name, value in members.items():
-            type.__setattr__(copy, name, self.variable(value))
+            with contextlib.suppress(AttributeError):  # the metaclass serves this one
+                type.__setattr__(copy, name, self.variable(value))
         return self._watched(original, abc.update_abstractmethods(copy), class_variables)
 
     def _fill(self, kind: type, old: dict[str, Any], new: dict[str, Any]) -> None:
@@ -269,65 +270,13 @@ class Copier:
             raise TypeError
         make, arguments, state, items, entries = recipe
         copy = self._keep(thing, self(make)(*self(arguments)))
-        if state is not None:
-            (copy.__setstate__ if hasattr(kind, "__setstate__") else vars(copy).update)(self(state))
         if items:
             copy.extend(self._items(items))
         for key, value in entries:
             copy[self(key)] = self.variable(value)
+        if state is not None:
+            (copy.__setstate__ if hasattr(kind, "__setstate__") else vars(copy).update)(self(state))
         return self._watched(thing, copy, recipe_of)
-
-
-class _Namespace(dict[str, Any]):
-    """The globals of copied functions. A variable is copied when it is first read."""
-
-    def __init__(self, original: dict[str, Any], copier: Copier) -> None:
-        self._original, self._copier = original, copier
-        # It serves as its own built-ins, which is where `eval` and class bodies look for what they miss.
-        self.update(__name__=original.get("__name__"), __builtins__=self, __import__=self._import)
-        self["globals"] = self._all
-        self._first = dict(self)
-        copier.snapshot.add(self._assigned)
-
-    def __missing__(self, name: str) -> Any:
-        try:
-            return self.load(name, self._original[name])
-        except KeyError:
-            return self.load(name, vars(builtins)[name])
-
-    def load(self, name: str, value: Any) -> Any:
-        """Hold the copy of a variable's value."""
-        self._first[name] = self._copier.variable(value)
-        self._copier.originals.append(functools.partial(self._original.get, name))
-        return self.setdefault(name, self._first[name])
-
-    def _import(self, *args: Any, **options: Any) -> Any:
-        return self._copier(__import__(args[0], self._original, *args[2:], **options))
-
-    def _all(self) -> _Namespace:
-        for name in self._original.keys() - self._first.keys():
-            self.load(name, self._original[name])
-        return self
-
-    def _assigned(self) -> list[str]:
-        for name in (self.keys() - self._first.keys()) & self._original.keys():
-            self.load(name, self._original[name])
-        changed = (name for name, value in self.items() if value is not self._first.get(name, self))
-        return [
-            name for name in changed if name[:2] != "__" and not is_same(self[name], self._first.get(name))
-        ]
-
-
-class _Module:
-    """The copy of a module. It shares its variables with the copies of the module's functions."""
-
-    __slots__ = ("__dict__", "_original")
-
-    def __init__(self, original: Any, variables: _Namespace) -> None:
-        self._original, self.__dict__ = original, variables
-
-    def __getattr__(self, name: str) -> Any:
-        return self.__dict__.load(name, getattr(self._original, name))  # type: ignore[attr-defined]
 
 
 class _Unusable:
@@ -343,6 +292,17 @@ class _Unusable:
 
     __getattribute__ = __setattr__ = __call__ = __getitem__ = __setitem__ = __len__ = _refuse
     __iter__ = __next__ = __enter__ = __exit__ = _refuse
+
+
+def _cached(copier: Copier, function: Any) -> Any:
+    """Let a `functools.cache` serve tables that load once, but keep probed numbers and copies out of it."""
+    uncached = copier(function.__wrapped__)
+
+    def call(*args: Any, **options: Any) -> Any:
+        is_loader = {*map(type, args), *map(type, options.values())} <= {str, int, bool}
+        return copier.variable(function(*args, **options)) if is_loader else uncached(*args, **options)
+
+    return functools.update_wrapper(call, uncached)
 
 
 def _is_compiled(kind: type) -> bool:

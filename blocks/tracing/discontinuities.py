@@ -26,7 +26,8 @@ _KINDS = dict.fromkeys(("floor", "ceil", "trunc", "rint", "floordiv"), "stairs")
 """The kind of each switch that is not at zero."""
 
 _SOFT = {"exp": 20.0, "tanh": 0.7, "erf": 0.7, "atan": 0.7}
-"""Each with what to add to its argument, to get a guard that is zero where the action is, but not at a rest."""
+"""Smooth functions that can act like a step, each with an offset. The argument plus the offset crosses zero near where
+the function changes fast, but not where the argument is 0, since signals often come to rest there."""
 
 
 class Switch(NamedTuple):
@@ -121,7 +122,7 @@ class _Search:
         for i in np.flatnonzero(moves & wanted & is_clocked).tolist():
             self.visit(first + i, operation, int(a[i]), int(b[i]))
         if operation in _SWITCHING and first not in self._tape.seamless:
-            # Without slopes to follow, the guards of an array stay whole too.
+            # These guards read a state, so their times cannot be foreseen, and one array operation serves them all.
             chosen = np.flatnonzero(moves & wanted & ~is_clocked & self._are_finite(a, b))
             self._note_switches(first + chosen, operation, a[chosen], b[chosen])
 

@@ -27,7 +27,7 @@ SYMBOLIC_LOCK = threading.RLock()
 """Held while CasADi expressions are built, which is not thread-safe. Evaluating them is."""
 
 _SCALAR_UP_TO = 2000
-"""Operations in array nodes up to which a trace is faster spelt out."""
+"""Up to this many scalar operations, a trace runs faster with its array operations written out one by one."""
 
 
 @contextlib.contextmanager
@@ -53,7 +53,8 @@ class _Plan:
 class Structure:
     """A CasADi function (variables, constants) → groups of values. Traces that differ only in constants share one.
 
-    It is SX, unless `is_whole`: then it is MX, with loops for arrays, and its large arrays of numbers inside.
+    It is a list of scalar operations (CasADi's SX). With `is_whole` it is a graph of array operations (MX), which
+    has loops and holds the large constant arrays.
     """
 
     def __init__(self, plan: _Plan) -> None:

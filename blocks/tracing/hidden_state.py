@@ -2,39 +2,20 @@
 
 from __future__ import annotations
 
-import array
-import contextlib
 import copyreg
-import functools
 import gc
 import io
 import itertools
 import operator
-import random
+import pickle
 import sys
-import threading
 import types
 import zlib
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from bdsim.block import Block
-from bdsim.blockdiagram import BlockDiagram
-
-_OPAQUE = {"asyncio", "bdsim", "casadi", "concurrent", "logging", "matplotlib", "pandas", "threading"}
-"""Their objects keep caches and registries of their own, which say nothing about a block."""
-_PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
-_CONTAINERS = (dict, list, tuple, set, deque)
-_MOST_OBJECTS = 5000
-_MOST_ITEMS = 200
-_MOST_READ = 2_000_000
-_MOST_RESTORED = 50_000
-_MISSING = object()
-
-Undo = Callable[[], Any]
-
 
 _LIBRARIES = {
     *("bdseek", "bdsim", "casadi", "control", "matplotlib", "numpy", "pandas", "scipy"),
@@ -144,180 +125,17 @@ def table_checksums(table: Any) -> list[Any]:
     return [table.shape, *(checksum(part) for part in parts if isinstance(part, np.ndarray))]
 
 
-class Watch:
-    """A look at a block that leaves no mark: `with Watch(block) as watch:` puts back what the body changed.
-
-    Afterwards `watch.changed` says whether there was anything. Random generators and iterators are not wound back.
-    """
-
-    def __init__(self, block: Block) -> None:
-        self._block, self._is_needed = block, runs_user_code(block)
-        self._undo: list[Undo] = []
-        self._marks = _survey(block, self._undo) if self._is_needed else []
-        self.changed = False
-
-    def sees_change(self) -> bool:
-        """Say whether anything that the block's code can reach differs from when the watch began."""
-        return self._is_needed and _survey(self._block, []) != self._marks
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.changed = self.sees_change()
-        for undo in self._undo if self.changed else ():
-            with contextlib.suppress(Exception):  # read-only, so it has not changed
-                undo()
+def plain_data(container: Any) -> bytes:
+    """Return nested lists, dicts and arrays of numbers, dates and text as a pickle. Anything else raises."""
+    pickler = _DataPickler(file := io.BytesIO())
+    pickler.fast = True  # no references back, so equal data gives equal bytes
+    pickler.dump(container.copy())
+    return file.getvalue()
 
 
-def _survey(block: Block, undo: list[Undo]) -> list[Any]:
-    """Return a summary of everything changeable that a block's code can reach, and add to `undo` how to reset it."""
-    legacy: Any = np.random.get_state()
-    marks: list[Any] = [hash(random.getstate()), legacy[1].tobytes(), legacy[2:]]
-    waiting = deque([type(block), vars(block)])
-    seen: dict[int, Any] = {id(block): block}  # holds the objects, so that no id is used twice
-    while waiting and len(seen) < _MOST_OBJECTS:
-        thing = waiting.popleft()
-        kind = type(thing)
-        try:
-            if issubclass(kind, _PLAIN):
-                marks.append(thing if thing == thing else "NaN")
-            elif id(thing) not in seen:
-                seen[id(thing)] = thing
-                marks.append(_mark(thing, kind))
-                waiting.extend(_parts(thing, kind, undo))
-        except Exception:  # an object that resists being read
-            marks.append(kind)
-    return marks
-
-
-def _package(kind: type) -> str:
-    return str(kind.__module__).partition(".")[0]
-
-
-def _mark(thing: Any, kind: type) -> Any:
-    if issubclass(kind, np.ndarray | array.array | bytearray):
-        values = np.asarray(thing)
-        sample = (
-            values.ravel("K") if values.size <= _MOST_READ else values.flat[:: values.size // _MOST_RESTORED]
-        )
-        return zlib.crc32(sample.tobytes() if sample.dtype.hasobject else sample.view(np.uint8).data)
-    if issubclass(kind, np.random.Generator):
-        return repr(thing.bit_generator.state)
-    if issubclass(kind, np.random.RandomState):
-        return [np.asarray(part).tobytes() for part in thing.get_state()]
-    if kind is random.Random:
-        return hash(thing.getstate())
-    if issubclass(kind, _CONTAINERS) or _package(kind) == "pandas":
-        return len(thing)
-    if kind is itertools.count:
-        return repr(thing)
-    if issubclass(kind, io.IOBase) and is_library(kind):
-        return thing.tell() if not thing.closed and thing.seekable() else None
-    if _package(kind) in ("itertools", "_queue"):
-        return [len(part) if type(part) is list else 0 for part in gc.get_referents(thing)]
-    if issubclass(kind, Iterator) and is_library(kind):
-        return operator.length_hint(thing)
-    return kind
-
-
-def _parts(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
-    if issubclass(kind, _CONTAINERS):
-        base = next(base for base in _CONTAINERS if issubclass(kind, base))
-        return _items(thing, base, undo) + ([] if kind is base else _attributes(thing, kind, undo))
-    if issubclass(kind, np.ndarray):
-        if thing.size <= _MOST_RESTORED and thing.flags.writeable:
-            undo.append(functools.partial(np.copyto, thing, np.array(thing)))
-        return []
-    if kind is types.FunctionType:
-        return _read_by(thing, undo)
-    if kind is types.MethodType:
-        return [thing.__self__, thing.__func__]
-    if kind is types.BuiltinMethodType:
-        return [thing.__self__]
-    if kind is functools.partial:
-        return [thing.func, thing.args, thing.keywords]
-    if kind is types.GeneratorType:
-        return [thing.gi_frame.f_lasti, *thing.gi_frame.f_locals.values()] if thing.gi_frame else []
-    if issubclass(kind, type):
-        own = [(cls, dict(vars(cls))) for cls in thing.__mro__ if not is_library(cls)]
-        undo += [functools.partial(_reset_class, *pair) for pair in own]
-        return [value for _, names in own for name, value in names.items() if not name.startswith("_abc_")]
-    if issubclass(kind, threading.local):
-        return [threading.local.__getattribute__(thing, "__dict__")]
-    if _package(kind) == "pandas" and kind.__name__ in ("DataFrame", "Series"):
-        return [block.values for block in thing._mgr.blocks]
-    if issubclass(kind, types.ModuleType | BlockDiagram) or _package(kind) in _OPAQUE:
-        return []
-    return _attributes(thing, kind, undo)
-
-
-def _items(container: Any, base: Any, undo: list[Undo]) -> list[Any]:
-    items = list(dict.values(container) if base is dict else base.__iter__(container))
-    if base is not tuple:
-        undo.append(functools.partial(_refill, container, dict.copy(container) if base is dict else items))
-    half = _MOST_ITEMS // 2
-    return items if len(items) <= _MOST_ITEMS else items[:half] + items[-half:]
-
-
-def _attributes(thing: Any, kind: type, undo: list[Undo]) -> list[Any]:
-    found: list[Any] = [kind]
-    with contextlib.suppress(AttributeError):
-        found.append(object.__getattribute__(thing, "__dict__"))
-    own = (value for cls in kind.__mro__ if not is_library(cls) for value in vars(cls).values())
-    for slot in (value for value in own if type(value) is types.MemberDescriptorType):
-        with contextlib.suppress(AttributeError):  # not assigned yet
-            found.append(slot.__get__(thing))
-            undo.append(functools.partial(slot.__set__, thing, found[-1]))
-    return found
-
-
-def _read_by(function: types.FunctionType, undo: list[Undo]) -> list[Any]:
-    found: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # not assigned yet
-            found.append(cell.cell_contents)
-            undo.append(functools.partial(setattr, cell, "cell_contents", found[-1]))
-    if is_library(function):
-        return found
-    names = names_in(function.__code__)
-    found += _named(function.__globals__, names, undo)
-    for module in [item for item in found if type(item) is types.ModuleType and not is_library(item)]:
-        found += _named(vars(module), names, undo)
-    return found
-
-
-def _named(namespace: dict[str, Any], names: list[str], undo: list[Undo]) -> list[Any]:
-    values = {name: namespace.get(name, _MISSING) for name in names}
-    undo.append(functools.partial(_reset_names, namespace, values))
-    return list(values.values())
-
-
-def names_in(code: types.CodeType) -> list[str]:
-    """Return the global names and the attributes that some code mentions, in its inner functions too."""
-    inner = [name for item in code.co_consts if isinstance(item, types.CodeType) for name in names_in(item)]
-    return [*code.co_names, *inner]
-
-
-def _refill(container: Any, before: Any) -> None:
-    if isinstance(before, dict):
-        _reset_names(container, dict.fromkeys(container, _MISSING) | before)
-    elif len(container) != len(before) or any(map(operator.is_not, container, before)):
-        container.clear()
-        (container.update if isinstance(container, set) else container.extend)(before)
-
-
-def _reset_names(namespace: dict[Any, Any], before: dict[Any, Any]) -> None:
-    for name, value in before.items():
-        if value is _MISSING:
-            namespace.pop(name, None)
-        elif namespace.get(name, _MISSING) is not value:
-            namespace[name] = value
-
-
-def _reset_class(cls: type, before: dict[str, Any]) -> None:
-    for name in vars(cls).keys() - before.keys():
-        delattr(cls, name)
-    for name, value in before.items():
-        if vars(cls).get(name, _MISSING) is not value:
-            setattr(cls, name, value)
+class _DataPickler(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        is_named = issubclass(type(thing), type | types.BuiltinFunctionType | types.FunctionType)
+        if (thing if is_named else type(thing)).__module__.partition(".")[0] not in ("numpy", "datetime"):
+            raise TypeError
+        return NotImplemented

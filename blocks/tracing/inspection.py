@@ -6,6 +6,7 @@ import contextlib
 import dis
 import functools
 import itertools
+import random
 import re
 import sys
 import warnings
@@ -33,6 +34,7 @@ RANDOM = (
 _CALLS_TO_SETTLE = 4
 """A value that is kept from one call to the next stops changing within this many calls with the same input."""
 _ROUNDING = 1e-9
+_GENERATOR_MAKERS = (np.random.default_rng, np.random.RandomState, random.Random, random.SystemRandom)
 _TYPE_NAME = re.compile(r"'[\w.]+'")
 
 
@@ -64,18 +66,18 @@ def call(block: Block, method: str, point: Point) -> Any:
     return getattr(block, method)(point.t, private(point.u), private(point.x))
 
 
-def nudge(value: Any, random: np.random.Generator, share: float = 1e-2) -> Any:
+def nudge(value: Any, draws: np.random.Generator, share: float = 1e-2) -> Any:
     """Return a signal raised by up to a share of its size, if it is made of floats."""
     if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
-        return value + share * (np.abs(value) + 1e-4) * random.uniform(0.5, 1, np.shape(value))
+        return value + share * (np.abs(value) + 1e-4) * draws.uniform(0.5, 1, np.shape(value))
     return value
 
 
 def near(point: Point, share: float = 1e-2) -> Point:
     """Return a point close by, always the same one."""
-    random = np.random.default_rng(0)
-    inputs = [nudge(value, random, share) for value in point.u]
-    return Point(point.t + 1e-3, inputs, nudge(point.x, random, share))
+    draws = np.random.default_rng(0)
+    inputs = [nudge(value, draws, share) for value in point.u]
+    return Point(point.t + 1e-3, inputs, nudge(point.x, draws, share))
 
 
 def impurity(block: Block, point: Point, share: float = 1e-2) -> str | None:
@@ -161,8 +163,6 @@ def trace(block: Block, method: str, tape: Tape, point: Point, start: Point | No
     has_except = any(map(_has_except, codes))
     if has_except or "dtype" in names:
         tape.suspect.add(block)
-    if start is None and vars(block).get("_inport_slots") is not None:
-        start = Point(0.0, block.inport_values, np.array(block.x0, float) if block.hasstate else None)
     if start is not None and (has_except or names & {"isinstance", "isscalar"}):
         _look_again(block, method, start, has_except, "catch_warnings" in names)
     return result
@@ -203,12 +203,10 @@ class ForTracing(Copier):
         self._tape = tape
 
     def shown(self, copy: Any) -> Any:
-        return self._generator if copy is np.random.default_rng else lens(copy)
-
-    def _generator(self, seed: Any = None) -> np.random.Generator:
-        if seed is None:  # its draws may matter too rarely to show in the answers
-            self._tape.refuse(RANDOM)
-        return np.random.default_rng(seed)
+        if not any(copy is maker for maker in _GENERATOR_MAKERS):
+            return lens(copy)
+        # Without a seed its draws differ at every call, though they may matter too rarely to show in the answers.
+        return lambda seed=None: self._tape.refuse(RANDOM) if seed is None else copy(seed)
 
 
 class _Strict(ForTracing):

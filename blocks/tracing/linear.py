@@ -18,7 +18,7 @@ from .symbols import tape_of, wrap
 from .values import Values, join
 
 _SCALAR_UP_TO = 6
-"""Rows of a matrix that is factored one number at a time."""
+"""A matrix with up to this many rows is factored one number at a time."""
 
 
 def matmul(a: Values, b: Values) -> Values:

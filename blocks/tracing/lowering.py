@@ -1,7 +1,8 @@
 """From recorded operations to a CasADi function.
 
-Scalar operations become SX. If there are array nodes too, these become MX, and call one SX function for each layer
-of scalar operations between them. An array is a column in NumPy's order, so reshaping it gives its transpose.
+Scalar operations become CasADi's scalar expressions, SX. Array operations become its matrix expressions, MX, and call
+one SX function for each layer of scalar operations between them. An array is stored as a column, in NumPy's order.
+CasADi fills a matrix column by column, so reshaping such a column gives the transpose of the array.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Lets the rules see what NumPy offers no hook for: `np.maximum([a, b], 0)`, `np.array([a, b])` and `table[a]`.
 
-The copy of a user's code that is traced finds lenses in place of NumPy's functions and of its own arrays. Without
-symbols a lens acts as what it stands for.
+In the traced copy of a user's code, each array and each function of NumPy's is replaced by a *lens*: a stand-in that
+passes symbols to the rules, and otherwise acts as the original does.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
-"""The record of a trace: numbered places, each with the operation that fills it.
+"""The record of a trace: a list of every number that the code computes, each with the operation that gives it.
 
-An operation on a few numbers is recorded one number at a time. On many it stays whole, and fills a run of places.
+A number's index in that list is its *place*. An operation on a small array is recorded one number at a time. On a
+large array it stays *whole*: it is recorded once, fills consecutive places, and later runs as a loop.
 """
 
 from __future__ import annotations
@@ -21,10 +22,10 @@ ZERO = 0
 """The place of a zero that is there by construction, as above a diagonal. Products skip it."""
 
 WHOLE_FROM = 64
-"""Elements from which an operation stays whole."""
+"""An operation on at least this many elements is recorded once, and not element by element."""
 
 DATA_FROM = 257
-"""Elements from which a constant array is part of the function, and not one of its arguments."""
+"""A constant array of at least this many elements is built into the function. Smaller ones are its arguments."""
 
 MOST_OPERATIONS = 500_000
 MOST_PLACES = 20_000_000
@@ -78,8 +79,10 @@ class Record:
         self.constants: list[float] = [0.0]
         self.variable_places: list[int] = []
         self.constant_places: list[int] = [ZERO]
-        self.seamless: set[int] = set()  # operations whose switching does not show in any result
-        self.levels: dict[int, list[Any]] = {}  # for each search, the tables that are interpolated with it
+        self.seamless: set[int] = (
+            set()
+        )  # places whose switches cancel out, as a solver's choice of pivot does
+        self.levels: dict[int, list[Any]] = {}  # for each search among knots, the values tabulated at them
         self.refusal: str | None = None
         self.raises: type[BaseException] = UntraceableError
         self._is_known, self._numbers = bytearray([1]), array.array("d", [0.0])

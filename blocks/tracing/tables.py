@@ -17,7 +17,7 @@ from .values import Values
 MOST_TABLE_VALUES = 10_000_000
 
 SHORT_TABLE = 32
-"""Entries up to which a table is read by comparisons, so that a small diagram stays scalar."""
+"""A table with up to this many entries is read by comparing the index with each, which needs no loop."""
 
 
 def take(table: Any, *indices: Any) -> Any:

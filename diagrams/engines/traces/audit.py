@@ -22,6 +22,7 @@ from ....blocks.tracing.functions import Traced, flatten, unflatten
 from ....blocks.tracing.hidden_state import declared_state, runs_user_code
 from ....blocks.tracing.inspection import HIDDEN_STATE, RANDOM, Point
 from ....blocks.tracing.symbols import Tape
+from ...seeking.inference.description import roles_of
 from ...wiring import bdsim_adapter as adapter
 from ...wiring import bdsim_events
 from ...wiring.model import Model
@@ -55,19 +56,28 @@ def impurities(model: Model, distrusted: Mapping[str, str] | None = None) -> dic
     """Return the blocks that hold hidden state, draw random numbers or are `distrusted` by name, and why."""
 
     def reason(block: Block) -> str | None:
-        return inspection.impurity(block, start_of(model, block), 1e-2 if model.external else _HAIR)
+        is_pinned = runs_user_code(block) and _starts_at_the_upper_bound(model)
+        share = 1e-2 if model.external else 0 if is_pinned else _HAIR
+        return inspection.impurity(block, start_of(model, block), share)
 
     found = {block: reason(block) or (distrusted or {}).get(adapter.name_of(block)) for block in model.order}
     return {block: why for block, why in found.items() if why}
 
 
-def first_mismatch(pair: Comparison, *, everywhere: bool | None = None) -> tuple[Block, str] | None:
+def _starts_at_the_upper_bound(model: Model) -> bool:
+    roles = roles_of(model)
+    if roles.bounds is None or roles.theta is None:
+        return False
+    block, port = model.signals[roles.theta][:2]
+    return bool(np.isclose(np.ravel(block.outport_value(port)), roles.bounds[1], 10 * _HAIR, _HAIR).any())
+
+
+def first_mismatch(pair: Comparison, *, everywhere: bool) -> tuple[Block, str] | None:
     """Return the first method whose trace differs from its own numbers at the start.
 
     With `everywhere`, a user's code is also tried near and far. That stands in for a run where there is neither a
     run nor a plant, as in `Controller` and the exports.
     """
-    everywhere = pair._model.external is not None if everywhere is None else everywhere
     random = np.random.default_rng(0)
     nearby = inspection.nudge(pair.start, random)
     nearby[:2] = 0.0123

@@ -1,5 +1,6 @@
 """A copy of some code gives the same answers, and running it leaves the original's objects alone."""
 
+import gc
 import sys
 import types
 
@@ -10,7 +11,7 @@ from bdseek.blocks.tracing.hidden_state import Snapshot
 
 HEADER = """
 import abc, array, collections, contextlib, ctypes, dataclasses, enum, functools, itertools, pathlib
-import queue, random, re, threading, types, typing
+import queue, random, re, sys, threading, types, typing
 import numpy as np
 from scipy import interpolate, stats
 """
@@ -35,6 +36,9 @@ READS = {
     "same constant": "def f(x):\n global A\n A = {'k': np.ones(2)}\n return A['k'][0] * x",
     "path and pattern": "p, r = pathlib.Path('a/bb'), re.compile('b')\ndef f(x): return len(r.findall(p.name)) * x",
     "unused file": "class R:\n def f(s, x): return 2 * x\nr = R()\nr.rows = (x for x in [])\nf = r.f",
+    "decorator": "@np.errstate(all='ignore')\ndef f(x): return x + sys.float_info.epsilon",
+    "seeded": "def f(x): return np.random.default_rng(0).normal() * x",
+    "dict as object": "class D(dict):\n def __init__(s): s['k'], s.__dict__ = 2, s\nd = D()\ndef f(x): return d.k * x",
     "circle": "a = {'k': 2}\na['a'] = a\ndef f(x): return a['a']['a']['k'] * x",
     "large": "big = np.ones(2_000_000)\ndef f(x): return big[7] * x",
 }
@@ -44,6 +48,8 @@ WRITES = {
     "only written": "last = None\ndef f(x):\n global last\n last = x\n return x",
     "import": "n = 0\ndef f(x):\n import rig\n rig.n += 1\n return n",
     "class": "class A:\n n = 0\n @classmethod\n def f(c, x):\n  c.n += 1\n  return A.n\nf = A.f",
+    "own module": "n = 0\ndef f(x):\n sys.modules['rig'].n += 1\n return n",
+    "long log": "d = [{'n': np.zeros(1)} for _ in range(2000)]\ndef f(x):\n d[9]['n'] += 1\n return d[9]['n'][0]",
     "default": "def f(x, seen=[]):\n seen.append(x)\n return len(seen)",
     "attribute": "def f(x):\n f.n += 1\n return f.n\nf.n = 0",
     "bound method": "seen = []\nadd = seen.append\ndef f(x): return add(x) or len(seen)",
@@ -95,11 +101,13 @@ def test_code_that_writes_changes_only_its_copy(load, source):
 def test_what_cannot_be_copied_is_neither_used_nor_closed(tmp_path):
     class Port:
         def __del__(self):
-            closed.append(self)
+            file.close()
 
-    closed, port, copier = [], Port(), Copier()
+    port, copier = Port(), Copier()
     with (tmp_path / "log").open("w") as file:
         with pytest.raises(TypeError, match="TextIOWrapper cannot be copied"):
             copier(lambda: port and file.write("probe"))()
         assert copier.obstacle is type(file) and file.tell() == 0
-    assert not hasattr(copier(port), "__del__")
+        Copier(lends=True)(port)
+        gc.collect()
+        assert not file.closed

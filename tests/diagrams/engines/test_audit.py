@@ -136,10 +136,25 @@ def logarithm_or_floor(x):
         return -9.0
 
 
+FAR_TABLE = interp1d([1000, 1001], [1, 2])
+
+
+def far_table(x):
+    try:
+        return FAR_TABLE(x) + 0.0
+    except:  # noqa: E722
+        return 0 * x
+
+
 @pytest.mark.filterwarnings("ignore:.*cannot be traced")
 @pytest.mark.parametrize(
     ("function", "reading"),
-    [(zero_outside, 3.5), (numbers_only_for_an_instant, 1002.1234), (logarithm_or_floor, 3.5)],
+    [
+        (zero_outside, 3.5),
+        (far_table, 1000.5),
+        (numbers_only_for_an_instant, 1002.1234),
+        (logarithm_or_floor, 3.5),
+    ],
 )
 def test_a_controller_keeps_such_code_and_an_export_refuses_it(function, reading, tmp_path):
     d = diagrams.Diagram()
