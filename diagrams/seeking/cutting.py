@@ -90,9 +90,9 @@ def remove_plant(sides: Sides, *, keep_sources: bool = False) -> None:
     for label, source in sides.conditions.items():
         taps[label] = source, loop.signals[label].ndim
     loop.signals = {name: tap for name, tap in loop.signals.items() if tap.block in loop.blocknames}
-    for label, (port, ndim) in taps.items():
-        if port in places:
-            loop.signals[label] = Tap(adapter.name_of(inport), "output", places[port], ndim)
+    for label, (output, ndim) in taps.items():
+        if output in places:
+            loop.signals[label] = Tap(adapter.name_of(inport), "output", places[output], ndim)
     stated = {name: side for name, side in declared.sides.items() if name in loop.blocknames}
     loop._declared = declared.but(sides=stated | deployed)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from ...blocks.core import arguments
 from ...blocks.core.arguments import Array, Limits, show
@@ -120,4 +120,4 @@ def checked_side(side: Any) -> Side | None:
             f"side={show(side)} is unknown; use 'controller' for a block that is deployed, or 'plant' for one that "
             "models the machine"
         )
-    return side
+    return cast("Side | None", side)

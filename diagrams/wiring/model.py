@@ -13,6 +13,7 @@ from bdsim.block import Block
 
 from ...blocks.core.arguments import Array
 from ...blocks.plants.maps import RealPlant
+from .bdsim_adapter import PortOf
 from .signals import name_signals
 from .start import Started
 
@@ -50,6 +51,12 @@ class Model(Started):
                     raise
                 errors.append(error)
         raise errors[1]  # the first may be no more than a division by its 0
+
+    def output_named(self, port: PortOf) -> PortOf:
+        """Return the output that computes the signal of a port in another copy of the diagram."""
+        name = str(port[0].name)
+        block = self.blocks.get(name) or next(outer for outer in self.subsystems if outer.name == name)
+        return self.origin((block, port[1]))
 
     @property
     def tones(self) -> Array:

@@ -13,8 +13,10 @@ from ....blocks.core.base import describe
 from ....blocks.core.hybrid import Hybrid
 from ....blocks.tracing.functions import flatten
 from ....blocks.tracing.symbols import wrap
+from ...seeking.holding import pause_on_hold
 from ...wiring import bdsim_adapter as adapter
 from ...wiring import bdsim_events
+from ...wiring.gating import Gating
 from ...wiring.model import Model
 from ...wiring.signals import Signal
 from ..traces.trace import GUARDS
@@ -33,6 +35,10 @@ class WatchedModel(Model):
         tests = set(self.tests.values())
         self.signals = {name: signal for name, signal in self.signals.items() if signal.block not in tests}
         self.originals = _by_full_name(diagram)
+
+    def _rewire(self, gating: Gating) -> None:
+        super()._rewire(gating)
+        pause_on_hold(self, gating)
 
     def _enter(self, block: Any, is_top: bool) -> None:
         super()._enter(block, is_top)

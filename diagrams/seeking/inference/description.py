@@ -13,9 +13,10 @@ from bdsim.block import Block
 from ....blocks.core.arguments import Array
 from ....blocks.core.base import Part
 from ...wiring import bdsim_adapter as adapter
+from ...wiring.bdsim_adapter import PortOf
 from ...wiring.model import Model
 from ..roles import LABELS, REPORTS, Roles, declared_in
-from .sides import by_short_name, sides_of
+from .sides import Sides, by_short_name, sides_of
 
 _roles: weakref.WeakKeyDictionary[Model, Roles] = weakref.WeakKeyDictionary()
 
@@ -35,7 +36,7 @@ def declared_by(blocks: Iterable[Block], key: str) -> list[Any]:
 
 def first_inverse_hessian(model: Model, blocks: Collection[Block]) -> Array | None:
     """Return Γ at t = 0: the signal with that label, or else the output "gamma" of a block with a state."""
-    ports = [model.signals[name][:2] for name in labelled_in(model, LABELS["inverse_hessian"], blocks)]
+    ports = [_output(model, name) for name in labelled_in(model, LABELS["inverse_hessian"], blocks)]
     for block in blocks:
         if block.nstates and "gamma" in (names := adapter.port_names(block, "output")):
             ports.append((block, names.index("gamma")))
@@ -62,7 +63,8 @@ def labelled_in(model: Model, label: str, blocks: Collection[Block]) -> list[str
 def _completed(model: Model) -> Roles:
     sides = sides_of(model.original)
     deployed, guesses = sides.names(sides.deployed), list(sides.doubts.values())
-    controller = [model.blocks[name] for name in deployed if name in model.blocks]
+    controller = {model.blocks[name]: None for name in deployed if name in model.blocks}
+    anywhere = model.sources.keys()
 
     def signal(label: str, size: int | None = None, blocks: Collection[Block] = controller) -> str | None:
         names = labelled_in(model, label, blocks)
@@ -72,43 +74,53 @@ def _completed(model: Model) -> Roles:
             return None
         return name
 
-    theta = signal("theta", blocks=model.order)
-    command = model.signals[theta][:2] if theta else None
-    if len(sides.commands) == 1:
-        everything = {adapter.name_of(block): block for block in (*model.subsystems, *model.order)}
-        block, port = sides.commands[0]
-        command = model.origin((everything[block.name], port)) if block.name in everything else command
-    n = math.prod(model.shapes.get(command) or ()) if command else None
-    square = n and n * n
-    found = {"estimate": signal("theta_hat", n), "inverse_hessian": signal("gamma", square)}
-    for role, size in (("estimate", n), ("inverse_hessian", square)):
-        if not found[role] and (name := _named_like(model, role, size, controller)):
-            found[role] = name
+    def labelled_or_named(role: str, size: int | None) -> str | None:
+        name = signal(LABELS[role], size)
+        if name is None and (name := _named_like(model, role, size, controller)):
             guesses.append(f"block {name!r} is taken to give the {role.replace('_', ' ')}, for its name")
+        return name
+
+    theta = signal("theta", blocks=anywhere)
+    command = _command(model, sides) or (_output(model, theta) if theta else None)
+    n = int(np.prod(model.shapes.get(command) or ())) if command else None
+    gamma = labelled_or_named("inverse_hessian", n and n * n)
     sizes = {"uncertainty": n, "noise": 1, "status": 1, "rejected": 1}
     conditions = by_short_name(sides.conditions)
-    limits = {
-        key: next(iter(declared_by([command[0]], key)), None) if command else None
-        for key in ("bounds", "max_rate")
-    }
     return Roles(
         plant=sides.names(sides.plant),
         deployed=deployed,
         theta=theta,
-        cost=signal("J", blocks=model.order),
-        margins=signal("margins", blocks=model.order),
-        hessian=None if found["inverse_hessian"] else signal("hessian", square),
+        estimate=labelled_or_named("estimate", n),
+        cost=signal("J", blocks=anywhere),
+        margins=signal("margins", blocks=anywhere),
+        hessian=None if gamma else signal("hessian", n and n * n),
+        inverse_hessian=gamma,
         conditions=conditions,
         holds=tuple(name for name, label in conditions.items() if declared_in(sides.loop).conditions[label]),
         reports={label: name for label in REPORTS if (name := signal(label, sizes.get(label)))},
         goal=goal_of(model, controller),
+        bounds=_limit(model, command, "bounds"),
+        max_rate=_limit(model, command, "max_rate"),
         probes=tuple(model.tones.tolist()),
         delay=max(declared_in(level).delay for level in model.levels),
         lag=_stated(model, "lag"),
         guesses=tuple(guesses),
-        **found,
-        **{key: own if (stated := _stated(model, key)) is None else stated for key, own in limits.items()},
     )
+
+
+def _output(model: Model, signal: str) -> PortOf:
+    return model.signals[signal].block, model.signals[signal].port or 0
+
+
+def _command(model: Model, sides: Sides) -> PortOf | None:
+    """Return the output that drives the plant, if there is only one."""
+    return model.output_named(sides.commands[0]) if len(sides.commands) == 1 else None
+
+
+def _limit(model: Model, command: PortOf | None, key: str) -> Any:
+    """Return a limit on θ as it is stated, or as the last block declares it. What follows a limit may undo it."""
+    limits = [_stated(model, key), *declared_by([command[0]] if command else [], key)]
+    return next((limit for limit in limits if limit is not None), None)
 
 
 def _stated(model: Model, key: str) -> Any:
@@ -116,7 +128,7 @@ def _stated(model: Model, key: str) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def _named_like(model: Model, role: str, size: int | None, controller: list[Block]) -> str | None:
+def _named_like(model: Model, role: str, size: int | None, controller: Collection[Block]) -> str | None:
     """Return the block of a hand-wired diagram that has a role's label for its name, and a state of the right size."""
     if any(role in declared_in(level).absent for level in model.levels):
         return None

@@ -16,6 +16,7 @@ from ....blocks.signals.dead_time import DeadTime
 from ...wiring import bdsim_adapter as adapter
 from ...wiring.bdsim_adapter import PortOf
 from ...wiring.copying import copy_as
+from ...wiring.gating import is_governed
 from ...wiring.named import NamedDiagram
 from ..dissolving import dissolve
 from ..roles import declared_in
@@ -184,9 +185,16 @@ def _mixed_subsystems(level: Any) -> dict[Any, bool]:
             inside = [b for b in (block, *adapter.walk(block.subsystem)) if isinstance(b, SubsystemBlock)]
             statements = [declared_in(each.subsystem) for each in inside]
             is_unsure = not has_plant and block.name not in declared_in(level).sides
-            if is_unsure and any(map(_is_marked, adapter.walk(block.subsystem))):
+            is_split = any(d.conditions or d.delivery or "plant" in d.sides.values() for d in statements)
+            if is_governed(block):
+                if any(d.conditions or "plant" in d.sides.values() for d in statements):
+                    raise ValueError(
+                        f"subsystem {block.name!r} is enabled or triggered, so it is deployed whole or not at all; "
+                        "move its plant blocks and the sources of its conditions out of it"
+                    )
+            elif is_unsure and any(map(_is_marked, adapter.walk(block.subsystem))):
                 mixed[block] = True
-            elif any(d.conditions or d.delivery or "plant" in d.sides.values() for d in statements):
+            elif is_split:
                 mixed[block] = False
     return mixed
 
