@@ -50,18 +50,21 @@ def pause_on_hold(model: Model, gating: Gating) -> None:
     ]
     if not holds:
         return
-    controller = [model.blocks[name] for name in sides.names(sides.deployed) if name in model.blocks]
-    measuring = _measuring(model, controller)
+    names = [name for name in sides.names(sides.deployed) if name in model.blocks]
+    measuring = {block.name for block in _measuring(model, [model.blocks[name] for name in names])}
     first = holds[0][0]
     on = gating.add(Searching(len(holds)), "searching, not on hold", first, *holds), 0
     time = gating.add(OwnTime(), "time spent searching", first, on), 0
     # The others need only the clock. Were they to wait for the hold too, one that depends on θ would close a loop.
+    waiting = {name for name in names if model.blocks[name].hasstate or name in measuring}
     always = gating.add(Searching(0), "never on hold", first), 0
-    for block in controller:
-        gating.gate([block], on if block.hasstate or block in measuring else always, time=time)
+    for gate, is_waiting in ((on, True), (always, False)):
+        gating.gate(
+            [model.blocks[name] for name in names if (name in waiting) == is_waiting], gate, time=time
+        )
     for command in map(model.output_named, sides.commands):
-        if command[0] in measuring:
-            _hold_still(model, gating, command, on, set(controller))
+        if command[0].name in measuring:
+            _hold_still(model, gating, command, on, {model.blocks[name] for name in names})
 
 
 def _measuring(model: Model, controller: list[Block]) -> set[Block]:

@@ -44,6 +44,8 @@ class Model(Started):
             if self.external is not None:  # they differ, since a block may divide by a difference
                 ports = range(self.external.nout)
                 self.external.values = tuple(known.get(port, value * (1 + port / 16)) for port in ports)
+            for block, x in self.start.items():  # one that starts from its inputs may have met a bad stand-in
+                self.start[block] = x if np.isfinite(x).all() else np.array(block.x0, dtype=float)
             try:
                 return super()._evaluate_start()
             except ValueError as error:
