@@ -200,7 +200,7 @@ class FMU(Discrete):
         return Instance(Experiment(self.path, self._start, self.start_time, stop), self._driven, inputs)
 
     def _guessed_outputs(self, size: int) -> Array:
-        """Return outputs for a diagram to begin with, until the inputs are known. This also shows that the FMU loads."""
+        """Return outputs to begin with, until the inputs are known. This also shows that the FMU loads."""
         experiment = Experiment(self.path, self._start, self.start_time, None)
         # It may well be unable to start without its wired inputs, or its stop time.
         with contextlib.suppress(StartError), contextlib.closing(Instance(experiment)) as instance:

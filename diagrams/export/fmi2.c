@@ -1,6 +1,12 @@
 /* FMI 2.0 for co-simulation, around a controller exported by bdseek. */
 #include "fmu_instance.h"
 
+/* As source, the functions have the model's prefix, so that several FMUs can be linked together. A shared library
+ * has none: define FMI2_OVERRIDE_FUNCTION_PREFIX to build one. CMake says so by a macro of its own. */
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(FMI2_OVERRIDE_FUNCTION_PREFIX) && !defined(${identifier}_EXPORTS)
+#define FMI2_FUNCTION_PREFIX ${identifier}_
+#endif
+
 #ifdef __has_include
 #if __has_include("fmi2Functions.h")
 #include "fmi2Functions.h"
@@ -16,11 +22,14 @@ typedef struct {
   void (*unused[3])(void);
   void *componentEnvironment;
 } fmi2CallbackFunctions;
+#ifndef FMI2_Export
 #ifdef _WIN32
 #define FMI2_Export __declspec(dllexport)
 #else
 #define FMI2_Export
 #endif
+#endif
+#include "fmu_prefix.h"
 #endif
 
 #ifdef __GNUC__

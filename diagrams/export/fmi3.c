@@ -4,6 +4,12 @@
 
 #include "fmu_instance.h"
 
+/* As source, the functions have the model's prefix, so that several FMUs can be linked together. A shared library
+ * has none: define FMI3_OVERRIDE_FUNCTION_PREFIX to build one. CMake says so by a macro of its own. */
+#if !defined(FMI3_FUNCTION_PREFIX) && !defined(FMI3_OVERRIDE_FUNCTION_PREFIX) && !defined(${identifier}_EXPORTS)
+#define FMI3_FUNCTION_PREFIX ${identifier}_
+#endif
+
 #ifdef __has_include
 #if __has_include("fmi3Functions.h")
 #include "fmi3Functions.h"
@@ -16,11 +22,14 @@ typedef int fmi3DependencyKind, fmi3IntervalQualifier;
 typedef void (*fmi3LogMessageCallback)(void *, fmi3Status, const char *, const char *);
 typedef void (*fmi3IntermediateUpdateCallback)(void), (*fmi3ClockUpdateCallback)(void);
 typedef void (*fmi3LockPreemptionCallback)(void), (*fmi3UnlockPreemptionCallback)(void);
+#ifndef FMI3_Export
 #ifdef _WIN32
 #define FMI3_Export __declspec(dllexport)
 #else
 #define FMI3_Export
 #endif
+#endif
+#include "fmu_prefix.h"
 #endif
 
 #ifdef __GNUC__

@@ -17,13 +17,13 @@ class Variable(NamedTuple):
     name: str
     causality: str
     description: str
-    start: float | bool | None
+    start: float | bool | None = None
 
 
 def variables(law: Law) -> list[Variable]:
     """Return the time, the inputs and the outputs."""
     found = [
-        Variable(_TIME, "independent", "time in seconds", None),
+        Variable(_TIME, "independent", "time in seconds"),
         Variable(_COST, "input", "the cost, measured at the present parameters; NaN if it is missing", 0.0),
         Variable(_HOLD, "input", "keeps the parameters still and ignores measurements", False),
         *(
@@ -36,20 +36,18 @@ def variables(law: Law) -> list[Variable]:
         while any(name == variable.name for variable in found):
             name = f"condition_{name}"
         found.append(Variable(name, "input", "a measured condition; NaN keeps its last value", value))
-    for name in names:
+    for name in (*names, *law.inputs.entries):
         if not name.isprintable():
-            raise ValueError(
-                f"the parameter name {name!r} has a character that an FMU cannot hold; rename it"
-            )
-    for stem, suffix, values, text in (
-        ("theta", "", start.theta, "the parameter to apply, probe included"),
-        ("estimate", "_estimate", start.estimate, "the parameter without its ripple"),
+            raise ValueError(f"the name {name!r} has a character that an FMU cannot hold; rename it")
+    for stem, suffix, text in (
+        ("theta", "", "the parameter to apply, probe included"),
+        ("estimate", "_estimate", "the parameter without its ripple"),
     ):
-        for i, value in enumerate(values.tolist()):
+        for i in range(law.n):
             name = names[i] + suffix if names else f"{stem}[{i}]"
             while any(name == variable.name for variable in found):
                 name = f"theta_{name}"
-            found.append(Variable(name, "output", text, value))
+            found.append(Variable(name, "output", text))
     return found
 
 
@@ -76,14 +74,20 @@ def model_description(law: Law, version: int, identifier: str, token: str, sourc
     SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
     SubElement(root, "DefaultExperiment", startTime="0", stepSize=repr(law.dt))
     listing, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
-    outputs = SubElement(structure, "Outputs") if version == 2 else structure
-    for reference, variable in enumerate(variables(law)):
-        listing.append(_element(variable, reference, version))
-        if variable.causality == "output":  # no dependencies, so that a loop through the FMU is not algebraic
-            if version == 2:
-                SubElement(outputs, "Unknown", index=str(reference + 1), dependencies="")
-            else:
-                SubElement(outputs, "Output", valueReference=str(reference), dependencies="")
+    listed = variables(law)
+    listing.extend(_element(variable, reference, version) for reference, variable in enumerate(listed))
+    outputs = [reference for reference, variable in enumerate(listed) if variable.causality == "output"]
+    # No output depends on an input, at the start or later, so that a loop through the FMU is not algebraic.
+    for kind_of_unknown in ("Output", "InitialUnknown"):
+        if version == 2:
+            SubElement(structure, f"{kind_of_unknown}s").extend(
+                Element("Unknown", index=str(reference + 1), dependencies="") for reference in outputs
+            )
+        else:
+            structure.extend(
+                Element(kind_of_unknown, valueReference=str(reference), dependencies="")
+                for reference in outputs
+            )
     return _text(root)
 
 
@@ -107,7 +111,7 @@ def _element(variable: Variable, reference: int, version: int) -> Element:
         "variability": "discrete" if is_boolean else "continuous",
     }
     if variable.causality == "output":
-        attributes["initial"] = "exact"
+        attributes["initial"] = "calculated"
     start = {} if variable.start is None else {"start": repr(variable.start).lower()}
     if version == 3:
         return Element("Boolean" if is_boolean else "Float64", attributes | start)

@@ -133,9 +133,9 @@ def test_it_matches_the_master_of_fmpy_step_for_step(build, engine):
         diagram.add_block(plant)
         diagram.connect(source, plant)
         diagram.compile(verbose=False)
-        run = simulator.run(diagram, 4.5, dt=0.25, watch=[plant])
+        run = simulator.run(diagram, 4.5, watch=[plant])
         plant.done()
-        ours = [run.y[np.argmin(np.abs(run.t - t - 0.4))] for t in times]
+        ours = run.y[1:]  # it records each row just before a tick
     else:
         ours = diagrams.simulate(fed(plant, times, values), 4.5, dt=0.5, engine=engine)["tank"][1::2]
     edges = JULY + np.repeat([*times, 9], 2)[1:-1]

@@ -2,8 +2,12 @@
 
 import contextlib
 import math
+import os
+import re
+import shlex
 import shutil
 import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -13,6 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import diagrams
 from bdseek.diagrams import export_fmu
+from bdseek.diagrams.export import fmu_binaries
+from bdseek.diagrams.export.fmu_binaries import MINGW
 from support import paper_cost, paper_gradient, paper_newton
 
 fmpy = pytest.importorskip("fmpy")
@@ -25,6 +31,14 @@ NAMES = ["fan <&> é", "J"]
 
 def seeker():
     return paper_newton(theta0=dict(zip(NAMES, [2.5, 3], strict=True)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_mingw():
+    """It would double the time of each export."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fmu_binaries, "MINGW", "no-such-compiler")
+        yield
 
 
 @pytest.fixture(scope="module", params=[2, 3])
@@ -130,10 +144,55 @@ def test_fmpy_builds_it_from_source(folder):
 
 
 @pytest.mark.parametrize("has_headers", [True, False])
-def test_its_source_is_strict_c_with_the_signatures_of_the_standard(folder, has_headers):
+def test_its_source_is_strict_c_with_the_signatures_of_the_standard_and_its_own_prefix(folder, has_headers):
     headers = ["-I", Path(fmpy.__file__).parent / "c-code"] if has_headers else []
-    strict = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-fsyntax-only"]
-    subprocess.run([*strict, *headers, *folder.glob("sources/*.c")], check=True)
+    strict = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-c"]
+    subprocess.run([*strict, *headers, *folder.glob("sources/*.c")], check=True, cwd=folder)
+    if has_headers and (folder / "fmi2.o").exists():
+        return  # FMPy's header for FMI 2 takes any prefix away
+    names = subprocess.check_output(["nm", "-g", "--defined-only", *folder.glob("*.o")], text=True)
+    names = re.findall(r" [A-Z] (\w+)$", names, re.MULTILINE)
+    assert any(re.fullmatch("seeker2nd_seeker_fmi[23]DoStep", name) for name in names)
+    assert [name for name in names if "seeker2nd_seeker_" not in name] == []  # so any two FMUs can be linked
+
+
+def test_whatever_has_a_start_value_can_be_set(path):
+    variables = fmpy.read_model_description(path).modelVariables
+    fmpy.simulate_fmu(
+        path,
+        stop_time=DT,
+        apply_default_start_values=True,
+        start_values={variable.name: variable.start for variable in variables if variable.start is not None},
+    )
+
+
+@pytest.mark.skipif(not shutil.which(MINGW) or os.name == "nt", reason="needs MinGW as a cross compiler")
+def test_mingw_adds_a_binary_for_windows_and_arm_has_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(fmu_binaries, "MINGW", MINGW)
+    monkeypatch.setattr(fmu_binaries, "_this_platform", lambda: fmu_binaries.Platform("aarch64", "linux"))
+    folder = Path(fmpy.extract(export_fmu(paper_gradient(), DT, tmp_path / "a.fmu", 2), tmp_path / "a"))
+    found = {file.relative_to(folder / "binaries").as_posix() for file in folder.glob("binaries/*/*")}
+    assert found == {"aarch64-linux/a.so", "linux64/a.so", "win64/a.dll"}
+    table = subprocess.check_output(
+        [MINGW.replace("gcc", "objdump"), "-p", folder / "binaries/win64/a.dll"], text=True
+    )
+    assert re.search(r"\] fmi2DoStep$", table, re.MULTILINE)
+    assert set(re.findall(r"DLL Name: (\S+)", table.replace("KERNEL", "kernel"))) <= {
+        "kernel32.dll",
+        "msvcrt.dll",
+    }
+
+
+@pytest.mark.skipif(not shutil.which(MINGW) or os.name == "nt", reason="needs MinGW as a cross compiler")
+@pytest.mark.parametrize("path", [3], indirect=True)
+def test_the_command_of_the_manual_adds_a_binary_for_windows(path, tmp_path):
+    manual = (Path(__file__).parents[3] / "docs" / "export.md").read_text(encoding="utf-8")
+    (commands,) = re.findall(r"```sh\n(python -m zipfile.*?)```", manual, re.DOTALL)
+    shutil.copy(path, tmp_path / "seeker.fmu")
+    subprocess.run(
+        ["sh", "-ec", commands.replace("python", shlex.quote(sys.executable))], cwd=tmp_path, check=True
+    )
+    assert "win64" in fmpy.supported_platforms(tmp_path / "seeker.fmu")
 
 
 def test_any_communication_step_gives_one_step_for_each_dt(folder):
