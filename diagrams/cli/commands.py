@@ -106,6 +106,11 @@ def _parser() -> argparse.ArgumentParser:
         help="write an HTML report (the diagram's name and .html)",
     )
 
+    sub = on_diagram("report", _report, "write an HTML report of runs that are already in files")
+    sub.add_argument("runs", nargs="+", metavar="RUN", help="a result saved as .npz, or a live loop's log")
+    sub.add_argument("-o", "--out", metavar="FILE", help="the page (the diagram's name and .html)")
+    sub.add_argument("--title", help="the page's heading")
+
     sub = on_diagram("render", _render, "draw a diagram")
     sub.add_argument(
         "-o",
@@ -115,6 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--expand", action="store_true", help="open the subsystems")
     sub.add_argument("--highlight", action="append", default=[], metavar="BLOCK", help="colour a block")
+    sub.add_argument("--deployed", action="store_true", help="shade the blocks that a controller runs")
     sub.add_argument("--title", help="a line of text above the drawing")
     sub.add_argument("--width", type=float, metavar="INCHES", help="lay the drawing out for this width")
     sub.add_argument("--no-names", action="store_true", help="leave out the names of blocks and ports")
@@ -171,6 +177,7 @@ def _render(options: Any) -> str:
         expand=options.expand,
         highlight=options.highlight,
         title=options.title,
+        deployed=options.deployed,
         width=options.width,
         names=not options.no_names,
         sizes=not options.no_sizes,
@@ -178,6 +185,13 @@ def _render(options: Any) -> str:
         fold={title: blocks for title, *blocks in options.fold},
     )
     return f"wrote {path}"
+
+
+def _report(options: Any) -> str:
+    name, diagram = find(options.diagram, options.using)
+    runs = {path: path for path in options.runs} if len(options.runs) > 1 else options.runs[0]
+    title = options.title or diagram.name or name
+    return f"wrote {report(diagram, runs, options.out or f'{name}.html', title=title)}"
 
 
 def _frequencies(options: Any) -> str:

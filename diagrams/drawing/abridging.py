@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bdsim.block import Block, SubsystemBlock
@@ -23,11 +23,18 @@ class Fold(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which blocks a drawing shows, at every depth. `opened` are the subsystems that get a frame."""
+    """Which blocks a drawing shows, at every depth, and the roles that it marks.
+
+    opened      the subsystems that get a frame
+    conditions  the name of each output that is measured on the machine
+    """
 
     opened: Collection[Block]
     hidden: Collection[Block]
     folds: Sequence[Fold]
+    plant: Collection[Block]
+    deployed: Collection[Block]
+    conditions: Mapping[PortOf, str]
 
 
 class Abridged(NamedTuple):
@@ -66,10 +73,23 @@ def blocks_in(block: Block) -> Iterator[Block]:
 
 def abridged(level: Diagram, selection: Selection) -> Abridged:
     """Return what is drawn of one level."""
-    whole = Abridged(list(level.blocklist), adapter.links(level), signal_names(level), set())
+    measured = {port: f"{name} (measured)" for port, name in selection.conditions.items()}
+    signals = signal_names(level) | {
+        port: name for port, name in measured.items() if port[0] in level.blocklist
+    }
+    whole = Abridged(list(level.blocklist), adapter.links(level), signals, set())
     shown = _without(whole, selection.hidden)
     folds = [fold for fold in selection.folds if fold.members[0] in level.blocklist]
     return _folded(shown, folds) if folds else shown
+
+
+def shown_levels(top: Diagram, selection: Selection) -> Iterator[tuple[str, Abridged]]:
+    """Yield each level that is drawn, after what its blocks' full names start with."""
+    levels: list[tuple[str, Any]] = [("", top)]
+    for prefix, level in levels:
+        yield prefix, (shown := abridged(level, selection))
+        frames = (b for b in shown.blocks if isinstance(b, SubsystemBlock) and b in selection.opened)
+        levels += [(f"{prefix}{frame.name}/", frame.subsystem) for frame in frames]
 
 
 def _without(level: Abridged, hidden: Collection[Block]) -> Abridged:

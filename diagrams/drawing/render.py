@@ -8,9 +8,9 @@ import math
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import bdsim
 import matplotlib.style
@@ -19,8 +19,9 @@ from matplotlib.figure import Figure
 from ...blocks.core import arguments
 from ..pictures import WHOLE_FONTS, checked_width
 from ..seeking.diagram import Diagram, Subsystem, copy_diagram
+from ..wiring.bdsim_adapter import is_sink
 from ..wiring.files import replacing
-from .abridging import Selection, abridged
+from .abridging import Selection, blocks_in, shown_levels
 from .layout.geometry import Drawing
 from .layout.lettering import fonts_for
 from .painting import paint
@@ -52,6 +53,7 @@ def render(
     sizes: bool = True,
     hide: str | Iterable[str] = (),
     fold: Mapping[str, Iterable[str]] | None = None,
+    deployed: bool = False,
 ) -> DiagramFigure:
     """Draw any bdsim diagram, finished or not, and return the figure. It calls none of your code.
 
@@ -65,26 +67,23 @@ def render(
     sizes      False to leave out the sizes of signals and the periods of clocks
     hide       names of blocks to leave out. The wire into the first input of each runs on in its place
     fold       blocks to draw as one, by the text or formula to show: {"estimator": ["hessian", "riccati"]}
+    deployed   True to shade the blocks that a `Controller` or an export would run
 
     It draws up to 150 blocks and 300 wires, counting those in opened subsystems.
     """
     file_format = None if path is None else _format_of(path)
     if title is not None and not isinstance(title, str):
         raise TypeError(f"title={arguments.show(title)} is not text; pass a string or None")
-    for argument, value in {"names": names, "sizes": sizes}.items():
+    for argument, value in {"names": names, "sizes": sizes, "deployed": deployed}.items():
         if not isinstance(value, bool):
             raise TypeError(f"{argument}={arguments.show(value)} must be True or False")
     width = checked_width(width)
     top = copy_diagram(diagram)
     blocks = Blocks(top)
     selection = blocks.select(expand, hide, fold, highlight)
-    _check_size(top, selection)
     coloured = {blocks.drawn_as(block, selection) for block in blocks.named("highlight", highlight)}
-    with _own_style():
-        drawing = draw(top, selection, Detail(names, sizes), None if width is None else cells_in(width))
-        figure = DiagramFigure()
-        figure.sheet = sheet_of(drawing, coloured, {}, title, width)
-        paint(figure, figure.sheet)
+    drawing = laid_out(top, selection, Detail(names, sizes), width, insist=True)
+    figure = painted(drawing, coloured, shades_of(top, selection) if deployed else {}, title, width)
     if width is not None and (height := figure.sheet.inches[1]) > max(_PAGE_HEIGHT, width):
         arguments.warn(
             f"at width={width:g} the drawing is {height:.1f} inches tall, which is more than a page; widen it, or "
@@ -94,6 +93,41 @@ def render(
         content = figure.to_bytes(file_format)
         with replacing(path, binary=True) as file:
             file.write(content)
+    return figure
+
+
+def laid_out(
+    top: Diagram, selection: Selection, detail: Detail, width: float | None, insist: bool
+) -> Drawing:
+    """Return the drawing of a private copy of a diagram, for a width in inches."""
+    _check_size(top, selection)
+    with _own_style():
+        return draw(top, selection, detail, None if width is None else cells_in(width), insist)
+
+
+def shades_of(top: Diagram, selection: Selection) -> dict[str, str]:
+    """Return by name the boxes that are "deployed" or "partly deployed"."""
+    shades = {}
+    for prefix, level in shown_levels(top, selection):
+        for block in level.blocks:
+            is_deployed = [each in selection.deployed for each in blocks_in(block) if not is_sink(each)]
+            if any(is_deployed) and block not in selection.opened:
+                shades[f"{prefix}{block.name}"] = "deployed" if all(is_deployed) else "partly deployed"
+    return shades
+
+
+def painted(
+    drawing: Drawing,
+    coloured: Collection[str],
+    shades: Mapping[str, str],
+    title: str | None,
+    width: float | None,
+) -> DiagramFigure:
+    """Return the figure of a drawing."""
+    with _own_style():
+        figure = DiagramFigure()
+        figure.sheet = sheet_of(drawing, coloured, shades, title, width)
+        paint(figure, figure.sheet)
     return figure
 
 
@@ -174,11 +208,8 @@ def _format_of(path: Any) -> str:
 
 
 def _check_size(top: Diagram, selection: Selection) -> None:
-    blocks, wires, levels = 0, 0, [top]
-    for level in levels:
-        shown = abridged(level, selection)
-        blocks, wires = blocks + len(shown.blocks), wires + len(shown.wires)
-        levels += [cast(Any, block).subsystem for block in shown.blocks if block in selection.opened]
+    levels = [shown for _, shown in shown_levels(top, selection)]
+    blocks, wires = sum(len(level.blocks) for level in levels), sum(len(level.wires) for level in levels)
     if blocks > MOST_BLOCKS or wires > MOST_WIRES:
         raise ValueError(
             f"diagram has {blocks} blocks and {wires} wires to draw, and render takes up to {MOST_BLOCKS} and "

@@ -47,13 +47,15 @@ class Detail(NamedTuple):
     sizes: bool = True
 
 
-def draw(level: Diagram, selection: Selection, detail: Detail, width: int | None = None) -> Drawing:
-    """Return the drawing of an uncompiled diagram, no wider than `width` cells, or else the narrowest found."""
+def draw(level: Diagram, selection: Selection, detail: Detail, width: int | None, insist: bool) -> Drawing:
+    """Return the drawing of an uncompiled diagram, laid out for `width` cells.
+
+    If that comes out wider, `insist` tries narrower layouts, and returns the first that fits or else the narrowest.
+    """
     shapes = known_shapes(level) if detail.sizes else {}
     top = _Level(level, selection, detail, shapes, "")
-    if width is None:
-        return top.drawing(None)
-    if (drawing := top.drawing(width)).width <= width:
+    drawing = top.drawing(width)
+    if width is None or drawing.width <= width or not insist:
         return drawing
     # The same aims for every width, so that the narrowest drawing is found again when the user asks for its width.
     drawings = []
@@ -88,16 +90,9 @@ class _Level:
             inputs = range(block.nin) if port is None else [port] * bool(block.nin)
             arrivals += [index for index in inputs if index not in arrivals and (block, index) not in flagged]
         self._sort_arrivals()
-        cost = diagram.signals.get("J")
+        plants = {block for block in blocks if any(each in selection.plant for each in blocks_in(block))}
         self.hints = Hints(
-            [
-                node
-                for node, (block, _) in enumerate(self.nodes)
-                if any(
-                    getattr(each, "is_plant", False) or (cost and cost.block == each.name)
-                    for each in (block.members if isinstance(block, Folded) else [block])
-                )
-            ],
+            [node for node, (block, _) in enumerate(self.nodes) if block in plants],
             [node for node, (block, _) in enumerate(self.nodes) if block.type == "inport"],
             [node for node, (block, _) in enumerate(self.nodes) if block.type == "outport"],
             [node for node, (block, _) in enumerate(self.nodes) if block.nstates],

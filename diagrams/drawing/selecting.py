@@ -10,6 +10,7 @@ from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core import arguments
 from ...blocks.core.base import Part
+from ..seeking.inference.sides import by_short_name, sides_of
 from ..wiring.ports import find_block
 from .abridging import Fold, Selection
 
@@ -28,7 +29,7 @@ class Blocks:
             if isinstance(block, Part) and isinstance(title := getattr(block, "group", None), str) and title:
                 name = "/".join([*(str(holder.name) for holder in holders), title])
                 groups[name] = Fold("", title, [*(groups[name].members if name in groups else ()), block])
-        self.groups = groups
+        self.groups, self._sides = groups, sides_of(top)
 
     def select(self, expand: Any, hide: Any, fold: Any, highlight: Any) -> Selection:
         """Return what to draw. A group is folded, unless it is expanded or one of its blocks is highlighted."""
@@ -50,7 +51,14 @@ class Blocks:
         named: list[Fold] = []
         for each in folds:
             named.append(each._replace(name=self._free_name(each, named)))
-        return Selection(opened, hidden, named)
+        sides, blocks = self._sides, {name: lineage[-1] for name, lineage in self.lineages.items()}
+        plant, deployed = (
+            {blocks[name] for name in sides.names(side) if name in blocks}
+            for side in (sides.plant, sides.deployed)
+        )
+        outputs = {name: sides.conditions[label] for name, label in by_short_name(sides.conditions).items()}
+        conditions = {(blocks[b.name], port): name for name, (b, port) in outputs.items() if b.name in blocks}
+        return Selection(opened, hidden, named, plant, deployed, conditions)
 
     def named(self, argument: str, names: Any) -> list[Block]:
         """Return the blocks that an argument names. The name of a group stands for its blocks."""

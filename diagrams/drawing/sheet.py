@@ -55,6 +55,11 @@ def cells_in(width: float) -> int:
     return math.floor(width * 72 / (CELL * _LEAST_SCALE) - 2 * _PRINT_MARGIN + 1e-9)
 
 
+def inches_for(drawing: Drawing) -> float:
+    """Return the least width on the page at which a drawing's smallest text is legible."""
+    return (drawing.width + 2 * _PRINT_MARGIN) * CELL * _LEAST_SCALE / 72
+
+
 def sheet_of(
     drawing: Drawing,
     highlight: Collection[str],

@@ -4,16 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..seeking.roles import LABELS
 from .series import TimeSeries
 
-LABELS = {
-    "theta": "theta",
-    "estimate": "theta_hat",
-    "cost": "J",
-    "margins": "margins",
-    "hessian": "hessian",
-    "inverse_hessian": "gamma",
-}
 # Signals that are named after the one with a role: that role, and the ending of the name.
 _DERIVED = {"rate": ("theta", "_rate"), "filtered_hessian": ("inverse_hessian", "_inverse")}
 
@@ -37,4 +30,4 @@ def conditions_of(run: TimeSeries) -> dict[str, str]:
 
 def roles_in(run: TimeSeries) -> dict[str, Any]:
     """Return the roles that a run recorded. In one that recorded none, the labels are taken at their word."""
-    return getattr(run, "roles", None) or LABELS
+    return LABELS if run.roles is None else run.roles

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 
@@ -108,6 +109,26 @@ def test_declared_groups_are_folded_until_they_are_opened():
     for options in ({"expand": "d"}, {"highlight": "c"}):
         assert set(Picture(diagrams.render(diagram, **options)).blocks) == {"first", "c", "d"}
     check(diagrams.render(diagram, expand=True), diagram)
+
+
+def test_shading_follows_the_roles_and_a_condition_is_marked():
+    inner = diagrams.Diagram()
+    inner.add("cap", lambda theta: np.minimum(theta, 0.5), side="controller")
+    inner.add("machine", lambda theta: theta @ theta, side="plant")
+    inner.chain(inner.INPORT(1), "cap", "machine", inner.OUTPORT(1))
+    loop = diagrams.Diagram()
+    loop.add("seeker", scheme("gradient")), loop.SUM("++", name="sum"), loop.add("site", inner)
+    loop.STEP(name="load"), loop.condition("wind", "load")
+    loop.chain("seeker", "sum.0", "site", "seeker"), loop.connect("load", "sum.1")
+
+    def shaded(**options):
+        picture = check(diagrams.render(loop, deployed=True, **options), loop)
+        assert "wind (measured)" in picture.texts("signal")
+        keys = {swatch.get_fc(): word for word, swatch in picture.parts["swatch"]}
+        return {name: keys[box.get_fc()] for name, box in picture.blocks.items() if box.get_fc() in keys}
+
+    assert shaded() == {"seeker": "deployed", "sum": "deployed", "site": "partly deployed"}
+    assert shaded(expand="site") == dict.fromkeys(["seeker", "sum", "site/cap"], "deployed")
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,14 @@ def test_a_column_wide_plot_has_legible_text_whole_fonts_and_curves_that_differ_
     assert [line.get_linestyle() for line in runs["a"].plot().axes[0].lines] == ["-", "--"]
 
 
+def test_plots_go_by_the_roles_and_not_by_names():
+    run = made_up(T, J=T, gamma=T, hessian=T, power=-T, wind=T)
+    run.roles = {"theta": "theta", "cost": "power", "conditions": {"wind": "wind"}}
+    assert [axes.get_ylabel() for axes in run.plot().axes] == ["cost $J$", r"parameters $\theta$", "wind"]
+    assert run.plot().axes[0].lines[0].get_ydata()[-1] == -100
+    assert [axes.get_ylabel() for axes in run.plot(signals=["gamma", "J"]).axes] == ["gamma", "J"]
+
+
 def test_the_users_own_axes():
     figure, (left, right) = plt.subplots(1, 2)
     assert made_up(T).plot(signals="theta", optimum=[0, 1], axes=right) is figure
