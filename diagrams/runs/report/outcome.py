@@ -137,7 +137,7 @@ def _limits(run: Result, theta: Array, names: list[str]) -> tuple[list[str], lis
     """Return the bounds and margins that were broken, and remarks on the rest."""
     roles, breaches, remarks, checked = roles_in(run), [], [], []
 
-    def check(what: str, excess: Array, slack: float = 0.0) -> None:
+    def check(what: str, excess: Array, slack: float) -> None:
         if (is_broken := excess > slack).any():
             first, last = (time_text(time) for time in run.t[is_broken][[0, -1]])
             breaches.append(
@@ -156,7 +156,8 @@ def _limits(run: Result, theta: Array, names: list[str]) -> tuple[list[str], lis
     if margins := signal_of(run, "margins"):
         checked.append("margin")
         for index, values in enumerate(run[margins].reshape(len(run.t), -1).T):
-            check(f"Margin {index} was below 0", -values)
+            rounding = 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
+            check(f"Margin {index} was below 0", -values, rounding)
     elif roles.get("margins") and run.engine != "controller":
         remarks.append("The margins were not recorded, so they may have been broken.")
     if checked and not breaches:

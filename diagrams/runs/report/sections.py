@@ -11,6 +11,7 @@ from bdsim.block import Block
 
 from ...analysis.checks import check
 from ...drawing.clickable import formula_svg
+from ...results.signal_roles import signal_of
 from ...seeking.inference.description import roles_of
 from ...wiring import bdsim_adapter as adapter
 from ..provenance import design_of, differences
@@ -66,8 +67,13 @@ def alerts(entries: Sequence[Entry]) -> str:
 def outcomes(entries: Sequence[Entry], found: Sequence[Outcome | None]) -> str:
     """Return each run's verdict, a table of where θ and J began and ended, and the limits that were broken."""
     judged = [(entry, outcome) for entry, outcome in zip(entries, found, strict=True) if outcome]
+    unjudged = "".join(
+        _line(entry, "θ was not recorded, so the outcome of the search is not known.")
+        for entry, outcome in zip(entries, found, strict=True)
+        if outcome is None and roles_of(entry.model).theta and len(entry.result.t)
+    )
     if not judged:
-        return ""
+        return unjudged
     rows = [["", *(f"<b>{escape(e.label)} {word}</b>" for e, _ in judged for word in ("start", "end"))]]
     names = dict.fromkeys(name for _, outcome in judged for name in outcome.changes)
     for name in names:
@@ -75,10 +81,14 @@ def outcomes(entries: Sequence[Entry], found: Sequence[Outcome | None]) -> str:
         rows.append([escape(name), *(text for pair in pairs for text in _pair(pair))])
     parts = [_line(entry, outcome.verdict, "verdict") for entry, outcome in judged]
     parts.append(f'<div class="figures">{table(rows)}</div>')
+    if any(signal_of(entry.result, "cost") and not entry.result.failure for entry, _ in judged):
+        parts.append(
+            '<p class="quiet">J starts with its first sample, and ends with its mean over the last 5% of the run.</p>'
+        )
     for entry, outcome in judged:
         parts += [_line(entry, text, "spoils") for text in outcome.breaches]
         parts += [_line(entry, " ".join(outcome.remarks))] if outcome.remarks else []
-    return "".join(parts)
+    return "".join(parts) + unjudged
 
 
 def _pair(pair: tuple[float, float] | None) -> Iterable[str]:
@@ -112,12 +122,15 @@ def context(entries: Sequence[Entry]) -> str:
 
 
 def findings(entry: Entry, has_failed: bool) -> str:
-    """Return what `check` says of a diagram."""
+    """Return what `check` says of a diagram. It has nothing to say of one that seeks nothing."""
     try:
         with warnings.catch_warnings(action="ignore"):  # it warns of what `skipped` lists
             found = check(entry.diagram)
     except (ValueError, TypeError, ArithmeticError) as error:
         return _line(entry, f"The check could not judge this diagram: {error}")
+    roles = roles_of(entry.model)
+    if not (roles.theta or roles.plant or any(finding.kind != "unjudged" for finding in found)):
+        return ""
     lines = [
         _line(
             entry,
