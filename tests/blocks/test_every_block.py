@@ -17,6 +17,7 @@ OMEGA = [20, 30]
 SAMPLES = {
     "Actuator": lambda: blocks.Actuator([0, 0], [1, 2], 0.03, bounds=(-1, 0.1)),
     "AdaptiveAmplitude": lambda: blocks.AdaptiveAmplitude([0.3, 0.2], 0.01, 5.0),
+    "Backlash": lambda: blocks.Backlash(0.1, n=2),
     "DeadTime": lambda: blocks.DeadTime(0.07, n=2),
     "DecayingAmplitude": lambda: blocks.DecayingAmplitude([0.3, 0.2], 0.01, 5.0),
     "Delay": lambda: blocks.Delay(0.1, n=2, bandwidth=100),
@@ -24,6 +25,8 @@ SAMPLES = {
     "DerivativeEstimator": lambda: blocks.DerivativeEstimator(3, 0.2, lag=0.1),
     "Descent": lambda: blocks.Descent([1, 2], newton=True),
     "Differentiator": lambda: blocks.Differentiator(50.0),
+    "DigitalPID": lambda: blocks.DigitalPID(1, 2, 0.1, period=0.03, limits=(-1, 3)),
+    "DiscreteSystem": lambda: blocks.DiscreteSystem(([1, 0], [1, -0.5]), 0.03),
     "Disturbance": lambda: blocks.Disturbance(0.1, [7, 11]),
     "Dither": lambda: blocks.Dither(OMEGA, None, probe="triangle"),
     "DitherHessianEstimator": lambda: blocks.DitherHessianEstimator(OMEGA, None),
@@ -45,6 +48,7 @@ SAMPLES = {
     "PhaseGuard": lambda: blocks.PhaseGuard(OMEGA, 0.1, (None, [1.0, 3.0])),
     "PhaseLead": lambda: blocks.PhaseLead(OMEGA, [1, 2]),
     "PhaseModulator": lambda: blocks.PhaseModulator([0.2, 0.3], newton=True),
+    "PID": lambda: blocks.PID(2, 3, 0.1, cutoff=20, limits=(0, 2.5)),
     "ProbeDirections": lambda: blocks.ProbeDirections([1, 2]),
     "ProbeShape": lambda: blocks.ProbeShape([0.05, 0.05], 0.1, 0.4, 0.03),
     "QuadraticFit": lambda: blocks.QuadraticFit([0.05, 0.05], 0.03),
@@ -54,16 +58,23 @@ SAMPLES = {
     "RandomProbe": lambda: blocks.RandomProbe(OMEGA, None, seed=1),
     "RandomWalk": lambda: blocks.RandomWalk([2.5, 3], 0.05, 0.03, seed=1),
     "RateGuard": lambda: blocks.RateGuard((0, [1.1, 3]), 0.1, 10, gain=[1, 2]),
+    "RateLimiter": lambda: blocks.RateLimiter([1, 5]),
     "Recorded": lambda: blocks.Recorded([0.013, 0.107, 0.153], [[1, 2], [3, -1], [0, 0]]),
+    "Relay": lambda: blocks.Relay(1.0, 0.9),
     "Reset": lambda: blocks.Reset([1, 1], 2, (0.053, 0.107)),
     "RiccatiFilter": lambda: blocks.RiccatiFilter(GAMMA0, 1.0),
     "SafeRiccatiFilter": lambda: blocks.SafeRiccatiFilter(GAMMA0, 1.0),
+    "SampleHold": lambda: blocks.SampleHold(0.03),
     "Saturation": lambda: blocks.Saturation((0, 1), n=2),
     "ScheduledStep": lambda: blocks.ScheduledStep(0.1, 0.8, 0.05, 0.05),
     "SinusoidalSource": lambda: blocks.SinusoidalSource(OMEGA, 0.3),
+    "Solve": lambda: blocks.Solve([0, 0]),
     "StaticMap": lambda: blocks.StaticMap(paper_cost),
     "SteeredProbe": lambda: blocks.SteeredProbe(OMEGA, 1.5),
+    "StickSlip": lambda: blocks.StickSlip(1, 0.5, 0.3, pressed=True),
+    "Switch": lambda: blocks.Switch(1.0),
     "TimeVaryingMap": lambda: blocks.TimeVaryingMap(lambda t, theta: paper_cost(theta - t)),
+    "UnitDelay": lambda: blocks.UnitDelay(0.03),
     "Washout": lambda: blocks.Washout(5.0),
 }
 CLASSES = [
@@ -72,7 +83,7 @@ CLASSES = [
     if isinstance(item := getattr(blocks, name), type) and issubclass(item, Part)
 ]
 BLOCKS = [
-    name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled", "FMU")
+    name for name in CLASSES if name not in ("Static", "Dynamic", "Sampled", "Discrete", "Hybrid", "FMU")
 ]  # an FMU must be built first
 BUSES = ("batch", "forgetting", "model", "doubt", "misfit", "curvature", "limits", "course", "pace", "alarm")
 UNTRACED = ("DeadTime",)  # it reads a history, which the engines keep

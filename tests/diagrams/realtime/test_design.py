@@ -68,7 +68,7 @@ def test_a_block_of_ours_may_compute_otherwise(tmp_path, monkeypatch):
 
 def counter(**fields):
     class Counter(blocks.Sampled):
-        state_fields = {name: () for name in fields}
+        state_fields = dict.fromkeys(fields, ())
 
         def update(self, t, x, u):
             return x + np.array(list(fields.values()))
