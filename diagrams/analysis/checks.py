@@ -11,6 +11,7 @@ import bdsim
 import numpy as np
 from bdsim.block import Block
 
+from ...blocks.core.hybrid import Hybrid
 from ...blocks.plants.maps import RealPlant
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing.hidden_state import declared_state, runs_user_code
@@ -80,7 +81,7 @@ def _is_opaque(block: Block) -> bool:
 
 def _without_tracing(loop: Loop, unknown: Collection[Block], cost: Quadratic | None) -> Iterator[Finding]:
     """Find all that needs no more of the plant than its lag. The blocks in `unknown` are not called."""
-    unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant))]
+    unknown = [*unknown, *(block for block in loop.path if isinstance(block, RealPlant | Hybrid))]
     if len(loop.probes):
         yield from tone_checks.collisions(loop)
         yield from tone_checks.detuning(loop)

@@ -64,11 +64,11 @@ def offset_is_ruinous(loop: Loop, cost: Quadratic) -> bool:
     The offset makes Γ ripple. If Γ also sets the phase, that ripple is demodulated into a bias that grows as J*³.
     """
     by_type = {type(block): block for block in loop.controller}
-    estimator = by_type.get(HessianEstimator) or by_type.get(DitherHessianEstimator)
-    amplitude, curvature = (
-        getattr(estimator, "ripple", getattr(estimator, "amplitude", None)),
-        np.abs(cost.hessian.diagonal()),
-    )
+    amplitude, curvature = None, np.abs(cost.hessian.diagonal())
+    if estimator := by_type.get(HessianEstimator):
+        amplitude = estimator.ripple
+    elif estimator := by_type.get(DitherHessianEstimator):
+        amplitude = estimator.amplitude
     if amplitude is None or RiccatiFilter not in by_type or not curvature.all():
         return False
     if loop.model.sources[by_type[RiccatiFilter]][0][0] is not estimator:

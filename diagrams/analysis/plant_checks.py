@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...blocks.adaptive.lag import PlantLag
 from ...blocks.bounded.modulation import PhaseModulator
 from ...blocks.core.arguments import Array
-from ...blocks.core.sampled import Sampled
+from ...blocks.core.sampled import Clocked
+from ...blocks.dithered.random_probe import RandomProbe
+from ...blocks.dithered.scheduled import HarmonicObserver
+from ...blocks.full_newton.observer import QuadraticObserver
 from ...blocks.signals.leads import Lead
 from ..seeking.inference.description import roles_of
 from .closed_forms import Quadratic, offset_is_ruinous
@@ -25,7 +29,7 @@ _REVERSING_LAG = math.radians(87)
 
 def missing_washout(loop: Loop, cost: Quadratic | None) -> Iterator[Finding]:
     """Report on a loop that has no washout in its path. `cost` is the plant near its extremum, if known."""
-    if any(getattr(block, "removes_offset", False) for block in loop.members):
+    if any(isinstance(b, QuadraticObserver | HarmonicObserver) and b.removes_offset for b in loop.members):
         return
     if not loop.estimates_hessian and any(isinstance(block, PhaseModulator) for block in loop.members):
         return  # there a constant only shifts the phase of the probe
@@ -77,13 +81,15 @@ def lag(loop: Loop, path: ForwardPath, theta: Array) -> Iterator[Finding]:
 
 def sluggishness(loop: Loop, path: ForwardPath, theta: Array, probe: Any) -> Iterator[Finding]:
     """Find a plant that answers a random probe later than the scheme expects, by more than the probe stays put."""
-    stay = probe.period if isinstance(probe, Sampled) else 1 / probe.omega.max()
+    if not isinstance(probe, Clocked | RandomProbe):
+        return
+    stay = probe.period if isinstance(probe, Clocked) else 1 / probe.omega.max()
     slow = 1e-6 / stay
     lateness = np.nan_to_num(path.lags(theta, np.full((1, len(theta)), slow)))[0] / slow
     late = lateness.max()
     # A `Lead` is part of the path, and has been counted.
     declared = roles_of(loop.model).delay + sum(
-        getattr(block, "time_constant", 0.0) for block in loop.controller if not isinstance(block, Lead)
+        b.time_constant for b in loop.controller if isinstance(b, PlantLag)
     )
     if late > 2 * declared + stay:
         yield Finding(
@@ -100,7 +106,11 @@ def _declaration(loop: Loop, path: ForwardPath, theta: Array, i: int, omega: flo
     gain = path.responses(theta, np.full((1, len(theta)), omega))[0, i]
     lag = -np.angle(gain)
     is_declared = roles_of(loop.model).delay or roles_of(loop.model).lag is not None
-    if is_declared or any(getattr(b, "time_constant", 0) for b in loop.members) or not lag >= 0:
+    if (
+        is_declared
+        or any(isinstance(b, Lead | PlantLag) and b.time_constant for b in loop.members)
+        or not lag >= 0
+    ):
         return "declare the plant's true time_constant= and delay= to the scheme, in seconds"
     # A first-order lag passes the cosine of its angle. What that leaves of the lag is a delay.
     first_order = min(math.acos(min(abs(gain), 1.0)), lag)

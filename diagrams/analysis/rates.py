@@ -132,7 +132,7 @@ class Predictor:
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
         self._advance = self._period_map(self.trace, self._start, 1)
         self._theta = Reader(self.trace, [self.trace.ports[port] for port in loop.theta])
-        self._first = self._advance(self._start)
+        self._first = self._advance(self._advance.begun(self._start))
         check_steady(loop, self._advance, self._first)
 
     def predict(self, optimum: Array | None = None) -> Array:

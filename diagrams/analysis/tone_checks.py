@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+import bdsim
 import networkx as nx
 import numpy as np
 from bdsim.block import Block
 
 from ...blocks.bounded.hessian import RiccatiFilter
 from ...blocks.bounded.modulation import PhaseModulator
+from ...blocks.bounded.safe_riccati import SafeRiccatiFilter
+from ...blocks.bounded.sources import SinusoidalSource
 from ...blocks.core.arguments import Array
 from ...blocks.dithered.dither import DitherHessianEstimator
 from ...blocks.plants.measurement import Disturbance
@@ -87,8 +90,8 @@ def detuning(loop: Loop) -> Iterator[Finding]:
 def fast_riccati_filters(loop: Loop) -> Iterator[Finding]:
     """Find filters of the Hessian estimate that let the beats between tones through."""
     for block in loop.controller:
-        if isinstance(omega_r := getattr(block, "omega_r", None), float) and (gap := _gap(loop)):
-            is_plain = isinstance(block, RiccatiFilter)
+        if isinstance(block, RiccatiFilter | SafeRiccatiFilter) and (gap := _gap(loop)):
+            omega_r, is_plain = block.omega_r, isinstance(block, RiccatiFilter)
             limit = gap * (_PLAIN_RICCATI_AT_RISK if is_plain else _OTHER_RICCATI_AT_RISK)
             if omega_r >= limit:
                 yield Finding(
@@ -139,7 +142,8 @@ def narrow_delays(loop: Loop) -> Iterator[Finding]:
 def disturbances(loop: Loop) -> Iterator[Finding]:
     """Find declared tones, in the plant or in what feeds it, that lie on a demodulated tone."""
     for block in (*loop.path, *loop.outside):
-        if len(tones := tones_of(block)) and np.any(getattr(block, "amplitude", 1.0)):
+        is_silent = isinstance(block, Disturbance | bdsim.blocks.WaveForm) and not np.any(block.amplitude)
+        if len(tones := tones_of(block)) and not is_silent:
             distances = np.abs(np.subtract.outer(tones, demodulated_tones(loop))).min(axis=1)
             gap = _gap(loop) or loop.probes.min()
             if (near := tones[distances <= _BESIDE_A_TONE * gap]).size:
@@ -243,7 +247,9 @@ def _without_quadrature_partners(loop: Loop) -> list[int]:
 
 def _phase(source: object) -> Array:
     """Return a source's phase in radians. bdsim's WAVEFORM counts it in turns."""
-    return np.asarray(getattr(source, "phase", 0.0)) * (1 if hasattr(source, "tones") else 2 * np.pi)
+    if isinstance(source, bdsim.blocks.WaveForm):
+        return np.asarray(2 * np.pi * source.phase)
+    return source.phase if isinstance(source, SinusoidalSource) else np.zeros(())
 
 
 def _dithers(loop: Loop) -> list[Block]:

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 from bdsim.block import Block
 
+from ...blocks.core.hybrid import Hybrid
 from ...blocks.tracing.hidden_state import runs_user_code
 from .feedback.loops import Loop
 from .periodic.orbit import ripple
@@ -32,22 +33,21 @@ def feeders(loop: Loop) -> set[Block]:
 
 def resets(loop: Loop) -> list[Block]:
     """Return the blocks that can make a state of the loop jump."""
-    return [
-        *(block for block in loop.model.sinks if isinstance(block, bdsim.blocks.Event)),
-        *(
-            block
-            for block in loop.model.order
-            if isinstance(block, bdsim.blocks.Integrator) and block.enable
-            if block in loop.members or block in feeders(loop)
-        ),
+    jumping = [
+        block
+        for block in loop.model.continuous
+        if isinstance(block, Hybrid) or (isinstance(block, bdsim.blocks.Integrator) and block.enable)
     ]
+    involved = {*loop.members, *loop.sources, *feeders(loop)} if jumping else set()
+    events = [block for block in loop.model.sinks if isinstance(block, bdsim.blocks.Event)]
+    return events + [block for block in jumping if block in involved]
 
 
 def check_no_resets(loop: Loop) -> None:
     """Raise `VaryingError` if a state of the loop can jump."""
     for block in resets(loop):
         remedy = "simulate it" if isinstance(block, bdsim.blocks.Event) else _FOLLOW_IT
-        raise VaryingError(f"block {block.name!r} can reset its states", remedy)
+        raise VaryingError(f"block {block.name!r} can make a state jump", remedy)
 
 
 def check_steady(loop: Loop, advance: PeriodMap, first: Path) -> None:

@@ -38,7 +38,7 @@ class Loop:
 
     members       the blocks on a cycle through the plant, in the order of evaluation
     sources       the blocks that generate the probes
-    theta         the outputs that make up θ
+    theta         the outputs that make up θ, and `theta0` their values at t = 0
     cost          the output at which the controller meets J; None if the plant is outside the diagram
     path          the blocks from θ to that cost
     outside       the blocks that feed the path without being in the loop: loads, noise, a moving optimum
@@ -50,6 +50,7 @@ class Loop:
     members: list[Block]
     sources: list[Block]
     theta: list[PortOf]
+    theta0: Array
     cost: PortOf | None
     path: list[Block]
     outside: list[Block]
@@ -94,13 +95,6 @@ class Loop:
         """Return a parameter's name for a message."""
         names = self.model.parameter_names
         return repr(names[i]) if len(names) == len(self.theta0) else f"θ[{i}]"
-
-    @property
-    def theta0(self) -> Array:
-        """θ at t = 0."""
-        return np.concatenate([np.ravel(block.outport_value(port)) for block, port in self.theta]).astype(
-            float
-        )
 
     @property
     def controller(self) -> list[Block]:
@@ -178,4 +172,5 @@ def outputs_labelled(model: Model, label: str, blocks: Collection[Block]) -> lis
 
 def _output_shapes(loop: Loop, block: Block) -> Iterable[Any]:
     """Return declared shapes if there are any, since a 1×1 matrix may travel as a number."""
-    return [*getattr(block, "output_shapes", ()), *(loop.model.shapes[block, p] for p in range(block.nout))]
+    declared = block.output_shapes if isinstance(block, Part) else ()
+    return [*declared, *(loop.model.shapes[block, p] for p in range(block.nout))]

@@ -8,6 +8,7 @@ from typing import Any
 
 import bdsim
 import networkx as nx
+import numpy as np
 from bdsim.block import Block
 
 from ....blocks.bounded.compensation import PhaseLead
@@ -114,6 +115,7 @@ def _as_loop(model: Model, members: set[Block], feeders: dict[Block, list[Block]
         ordered,
         [block for block in model.order if block in sources],
         theta,
+        np.concatenate([np.ravel(block.outport_value(port)) for block, port in theta]).astype(float),
         None if is_open else cost,
         [block for block in ordered if block in path],
         [block for block in model.order if block in outside],
@@ -201,7 +203,9 @@ def _integrator_behind(model: Model, theta: PortOf, members: set[Block]) -> Bloc
         nearest_first += [b for b, _ in model.sources[block] if b in members and b not in nearest_first]
     fitting = [block for block in nearest_first if block.nstates == size]
     estimates = {block for block, _ in outputs_labelled(model, "theta_hat", members)}
-    evident = [block for block in fitting if isinstance(block, Integrator | bdsim.blocks.Integrator)]
+    evident: list[Block] = [
+        block for block in fitting if isinstance(block, Integrator | bdsim.blocks.Integrator)
+    ]
     evident += [block for block in fitting if block in estimates]
     return next(iter(evident or [block for block in fitting if block is theta[0]]), None)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +49,7 @@ class Orbit:
         others = {*advance.still, *loop.sources, *loop.integrators}
         filters = [advance.entries([block]) for block in advance.parts if block not in others]
         self.free = np.concatenate([self.held, *filters])
-        self.to_state = np.linalg.inv(theta_gain(self.theta, start, self.held))
+        self.to_state: Any = np.linalg.inv(theta_gain(self.theta, start, self.held))
         self.state = self._settle(start.copy(), optimum, filters)
 
     @functools.cached_property

@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from ....blocks.core.arguments import Array
+from ...engines.events.instants import first_tick
 from ...engines.events.switches import settled_states
 from ...engines.stepping.failure import FaultError
 from ...engines.stepping.slopes import jacobian
 from ...engines.traces.trace import Trace
 from .fixed_steps import BATCH, FixedSteps, Reader
-from .instants import Instants
+from .state_jumps import StateJumps, piled_up
 
 _LEAST_TICKS = 30
 """Of a clock that does not fit the period, so that fitting it moves it by less than 2%."""
@@ -72,8 +73,10 @@ class PeriodMap:
         ends = np.cumsum([0, *(len(model.start[block]) for block in stateful)])
         self.parts = {block: slice(*ends[i : i + 2]) for i, block in enumerate(stateful)}
         self.still, self._pinned = still, self.entries(sources)
-        clocks = [clock for clock in model.diagram.clocklist if not set(clock.blocklist) <= set(still)]
-        self._instants = Instants(trace, self.parts)
+        self._clocks = clocks = [
+            clock for clock in model.diagram.clocklist if not set(clock.blocklist) <= set(still)
+        ]
+        self._jumps = StateJumps(trace, self.parts, [block for block in trace.guards if block not in still])
         repeats = _repeats(period, [clock.T for clock in clocks])
         self.period = period * repeats
         rates = [np.zeros(b.nstates) if b in still else trace.updates[b] for b in model.continuous]
@@ -83,11 +86,18 @@ class PeriodMap:
         self.stretches = self._plan(max(steps * repeats, _LEAST_STEPS, stable), clocks)
         self.step_count = sum(len(times) - 1 for times, _ in self.stretches)
         self._steps = FixedSteps(trace, rates, limited and [limited, trace.held], periods * self.step_count)
-        self.guards = self._instants.guards
+        self.guards = self._jumps.guards
 
     def entries(self, blocks: Collection[Block]) -> NDArray[np.int_]:
         """Return the places in z of the states of these blocks."""
         return np.array([i for b in blocks if b in self.parts for i in np.r_[self.parts[b]]], dtype=int)
+
+    def begun(self, start: Array) -> Array:
+        """Return the state after whatever ticks or jumps at t = 0, with which a period begins."""
+        before = self.guards.at(0.0, start)
+        if due := [clock for clock in self._clocks if first_tick(clock) == 0]:
+            start = self._jumps.tick(due, 0.0, start)
+        return self._jumps.react(0.0, before, start)
 
     def __call__(
         self,
@@ -112,9 +122,9 @@ class PeriodMap:
                     pieces.append((times, rows))
                     state = rows[-1]
                     if due:
-                        ticked = state = self._instants.tick(due, times[-1], state)
+                        ticked = state = self._jumps.tick(due, times[-1], state)
                         if heeds_guards:
-                            state = self._instants.react(times[-1], rows[-1], ticked)
+                            state = self._jumps.react(times[-1], self.guards.at(times[-1], rows[-1]), ticked)
                             has_jumped |= state is not ticked
                         pieces.append((times[-1:], state[None]))
         except FaultError:
@@ -130,18 +140,16 @@ class PeriodMap:
         """Take a stretch again from each instant at which a guard rises through zero, and return the pieces."""
         pieces: list[tuple[Array, Array]] = []
         while len(pieces) < 10 * BATCH:
-            is_above = self.guards(times, rows) > 0
-            if not len(crossed := np.flatnonzero((is_above[1:] > is_above[:-1]).any(axis=1))):
+            levels = self.guards(times, rows)
+            fired = self._jumps.fired(levels[:-1], levels[1:])
+            if not fired.any():
                 return [*pieces, (times, rows)]
-            i = crossed[0]
-            t, state = self._crossing(times[i : i + 2], rows[i], drift, is_above[i + 1] > is_above[i])
+            i = fired.any(axis=1).argmax()
+            t, state = self._crossing(times[i : i + 2], rows[i], drift, fired[i])
             pieces.append((np.append(times[: i + 1], t), np.vstack([rows[: i + 1], state])))
             times = np.append(t, times[i + 1 :])
-            rows = self._steps(times, self._instants.react(t, rows[i], state, since=pieces[-1][0][-2]), drift)
-        raise ValueError(
-            f"the jumps pile up at t = {times[0]:.4g} s, far faster than the probes, so there is no average to "
-            "follow; add hysteresis to the guard, or use simulate"
-        )
+            rows = self._steps(times, self._jumps.react(t, levels[i], state), drift)
+        raise piled_up(times[0])
 
     def _crossing(self, span: Array, state: Array, drift: Array | float, rising: Any) -> tuple[float, Array]:
         """Return the time and the state just after the first of the `rising` guards has passed zero."""
@@ -153,7 +161,9 @@ class PeriodMap:
             return self.guards.at(t, state_at(t))[rising].max()
 
         precision = 1e-7 * (span[1] - span[0])
-        t = brentq(level, *span, xtol=precision / 4) + precision if level(span[0]) <= 0 else span[0]
+        t = precision + (
+            brentq(level, *span, xtol=precision / 4) if level(span[0]) < 0 <= level(span[1]) else span[0]
+        )
         t = t if t < span[1] and level(t) > 0 else span[1]
         return t, state_at(t)
 
