@@ -11,6 +11,7 @@ import pickle
 import sys
 import types
 import zlib
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -50,9 +51,9 @@ def runs_user_code(block: Block) -> bool:
 
 
 def declared_state(block: Block) -> str | None:
-    """Return why a block cannot be probed, if its class names a place outside x in `keeps_state_in`."""
-    place = getattr(type(block), "keeps_state_in", None)
-    return getattr(block, "_impurity", None) if place is None else f"its state is inside {place}"
+    """Return why a block cannot be probed, if it declares a place outside x in `keeps_state_in`."""
+    place = getattr(block, "keeps_state_in", None)
+    return place and f"its state is inside {place}"
 
 
 class Snapshot:
@@ -93,6 +94,8 @@ def is_same(new: Any, old: Any) -> bool:
 
 def recipe_of(thing: Any) -> Any:
     """Return pickle's name for a thing, or else its maker, arguments, state, items and entries."""
+    if type(thing) in (deque, OrderedDict, defaultdict):
+        thing = thing.copy()  # in one go, as another thread may be adding to it
     reduce: Any = copyreg.dispatch_table.get(type(thing))
     recipe = reduce(thing) if reduce else thing.__reduce_ex__(4)
     if isinstance(recipe, str):

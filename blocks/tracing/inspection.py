@@ -238,7 +238,7 @@ def _look_again(block: Block, method: str, start: Point, has_except: bool, sets_
             except UntraceableError as refusal:
                 error: BaseException = refusal
                 while error.__context__ not in (None, outer):  # bdsim rewords what a FUNCTION raises
-                    error = error.__context__  # type: ignore[assignment]
+                    error = error.__context__
                 return type(error).__name__, _TYPE_NAME.sub("", str(error))
         return None
 

@@ -52,7 +52,7 @@ class Tape(Record):
             return Symbol(self, int(places), kind)
         # Without a Python call for each, which would dominate the tracing of a large matrix.
         items = list(map(object.__new__, itertools.repeat(Symbol, places.size)))
-        fields = itertools.repeat(self), itertools.repeat(kind), places.ravel().tolist()
+        fields: Any = itertools.repeat(self), itertools.repeat(kind), places.ravel().tolist()
         for assign, contents in zip(_SETTERS, fields, strict=True):
             collections.deque(map(assign, items, contents), maxlen=0)
         return np.fromiter(items, object, len(items)).reshape(places.shape).view(SymbolArray)

@@ -11,6 +11,8 @@ from ...blocks.signals.dead_time import DeadTime
 from ...blocks.tracing.hidden_state import runs_user_code
 from ..engines.traces.trace import Trace
 from ..results.result import Result
+from ..seeking.inference.description import labelled_in
+from ..seeking.roles import LABELS
 from ..wiring.model import Model
 from . import plant_checks
 from .closed_forms import stated_quadratic
@@ -86,16 +88,14 @@ def _needs_watching(loop: Loop) -> bool:
     return loop.is_as_built and not loop.is_limited and not loop.obstacle and stated_quadratic(loop) is None
 
 
-def _recorded(loop: Loop, result: Result, label: str) -> Array | None:
-    for name, signal in loop.model.signals.items():
-        if name.rpartition("/")[2] == label and signal.block in loop.members and name in result:
-            return result[name].reshape(len(result.t), -1)
-    return None
+def _recorded(loop: Loop, result: Result, role: str) -> Array | None:
+    names = [name for name in labelled_in(loop.model, LABELS[role], loop.members) if name in result]
+    return result[names[0]].reshape(len(result.t), -1) if names else None
 
 
 def _runs_away(loop: Loop, result: Result, goal: float) -> bool:
     """Say whether J went the way that was asked, and ended on the steepest slope that it met."""
-    theta, cost = (_recorded(loop, result, label) for label in ("theta", "J"))
+    theta, cost = (_recorded(loop, result, role) for role in ("theta", "cost"))
     if theta is None or cost is None or loop.order > 1:
         return False
     half = cost[: len(cost) // 2 + 2, 0]

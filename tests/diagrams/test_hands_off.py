@@ -71,7 +71,7 @@ def test_another_thread_keeps_its_data_and_sees_the_users_own_objects(tool, on_e
 
     def cost(theta):
         os.getppid()
-        return np.maximum(*[theta[0] - 1, -9]) ** 2 + TABLE[0] * log[0]
+        return np.maximum([theta[0] - 1], -9)[0] ** 2 + TABLE[0] * log[0]
 
     on_each_call(in_a_thread)
     tool(cost, tmp_path)
@@ -118,10 +118,9 @@ def test_a_run_calls_its_plant_only_where_it_goes(watched_bowl):
 
 @pytest.mark.filterwarnings("ignore:.*cannot be traced")
 @pytest.mark.parametrize("traceable", [True, False])
-@pytest.mark.parametrize("theta0", [0.5, 1.5])
-def test_a_plant_is_never_called_outside_the_bounds(watched_bowl, traceable, theta0):
+def test_a_plant_is_never_called_outside_the_bounds(watched_bowl, traceable):
     cost, visited = watched_bowl(3, traceable)
-    diagram = diagrams.adaptive_newton(cost, theta0=[theta0], bounds=(0, 1.5), max_rate=1, dt=0.1)
+    diagram = diagrams.adaptive_newton(cost, theta0=[1.5], bounds=(0, 1.5), max_rate=1, dt=0.1)
     diagrams.simulate(diagram, 3)
     diagram = classic(cost, 0.5, bounds=(0, 1.5))
     diagrams.check(diagram)

@@ -69,7 +69,9 @@ def _starts_at_the_upper_bound(model: Model) -> bool:
     if roles.bounds is None or roles.theta is None:
         return False
     block, port = model.signals[roles.theta][:2]
-    return bool(np.isclose(np.ravel(block.outport_value(port)), roles.bounds[1], 10 * _HAIR, _HAIR).any())
+    return bool(
+        np.isclose(np.ravel(block.outport_value(port or 0)), roles.bounds[1], 10 * _HAIR, _HAIR).any()
+    )
 
 
 def first_mismatch(pair: Comparison, *, everywhere: bool) -> tuple[Block, str] | None:

@@ -115,6 +115,8 @@ def levels(read, **options):
 def test_a_long_sweep_moves_to_workers_that_see_the_globals_set_before_it(rig, monkeypatch):
     monkeypatch.setattr(sweeps, "_SECONDS_TO_START_WORKERS", 0)
     monkeypatch.setattr(sweeps.loky, "cpu_count", lambda: 2)
+    pool = loky.get_reusable_executor
+    monkeypatch.setattr(loky, "get_reusable_executor", lambda _, env: pool(1, env=env))  # one import less
     rig.LEVEL, rig.TABLE["level"], rig.Site.level, rig.OPTIONS.level, rig.LATE = 1, 2, 4, 8, 100
     rig.hook = lambda: 16
 
