@@ -19,22 +19,17 @@ def classic(plant, theta0=0.5, **options):
     return diagrams.classic(plant, theta0=[theta0], amplitude=0.1, gain=0.2, **options)
 
 
-def open_loop(function):
-    d = diagrams.Diagram()
-    d.INPORT(1, name="in")
-    d.FUNCTION(function, name="f")
-    d.INTEGRATOR(0.0, name="sum")
-    d.OUTPORT(1, name="out")
-    d.chain("in", "f", "sum", "out")
-    return d
+def deployed(cost):
+    """A seeker whose controller passes J through the user's code."""
+    return diagrams.insert(classic(None), "washout", blocks.StaticMap(cost, name="shaped"), side="controller")
 
 
 TOOLS = {
     "simulate": lambda cost, _: diagrams.simulate(classic(cost), 1, engine="compiled"),
     "check": lambda cost, _: diagrams.check(classic(cost)),
     "predicted_rates": lambda cost, _: diagrams.predicted_rates(classic(cost)),
-    "linearize": lambda cost, _: diagrams.linearize(open_loop(lambda u: cost([u])), "in", "sum"),
-    "export_c": lambda cost, folder: diagrams.export_c(open_loop(lambda u: cost([u])), 1, folder),
+    "linearize": lambda cost, _: diagrams.linearize(classic(cost), "theta", "J"),
+    "export_c": lambda cost, folder: diagrams.export_c(deployed(cost), 0.01, folder),
     "check_contract": lambda cost, _: testing.check_contract(blocks.StaticMap(cost)),
 }
 

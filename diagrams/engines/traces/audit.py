@@ -44,7 +44,7 @@ class _Audited(Protocol):
 
 def start_of(model: Model, block: Block) -> Point:
     """Return the point at which a block starts."""
-    return Point(0.0, block.inport_values, model.start.get(block))
+    return Point(model.start_time, block.inport_values, model.start.get(block))
 
 
 def detach(model: Model) -> None:
@@ -82,7 +82,7 @@ def first_mismatch(pair: Comparison, *, everywhere: bool) -> tuple[Block, str] |
     """
     random = np.random.default_rng(0)
     nearby = inspection.nudge(pair.start, random)
-    nearby[:2] = 0.0123
+    nearby[:2] = pair.start[0] + 0.0123
     with np.errstate(all="ignore"):
         # The blocks themselves answer here, which also shows that their copies were true to them.
         found = pair.difference(pair.users, [pair.start], _Judge.VALUES, copies=lambda block: block)
@@ -189,6 +189,7 @@ class Comparison:
                 (self.users if runs_user_code(method.block) else self.others).append(method)
         self.suspects = [method for method in self.users if method.block in tape.suspect]
         self.start = np.zeros(tape.variable_count)
+        self.start[:2] = model.start_time
         states = model.start_vector([*model.continuous, *model.sampled])
         self.start[2 : 2 + len(states)] = states
         for block, name, _, places in calls:
