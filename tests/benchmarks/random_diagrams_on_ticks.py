@@ -132,7 +132,7 @@ def reference(nodes):
                 "zoh": before[a] if k % every == 0 else before[i],
                 "dead_time": y[k - every, a] if k >= every else 0,
                 "relay": now[a] >= 0.6 or (before[i] and now[a] > 0.3),
-                "count": before[i] + (k > 0 and before[a] < 0.6 <= now[a]),
+                "count": before[i] + ((k > 0 or nodes[a].kind in HYBRID) and before[a] < 0.6 <= now[a]),
             }[kind]
         for i, node in enumerate(nodes):
             if node.kind == "unit_delay" and ticking[i]:
