@@ -30,6 +30,9 @@ from .traces import audit
 from .traces.trace import NotNumericError, Trace
 from .traces.visits import Visits
 
+_AUDITED_EVENTS = {0, 1, *(16**power for power in range(1, 8))}
+"""The run so far is audited before the callbacks with these numbers."""
+
 
 class DistrustedError(Exception):
     """A trace has proved wrong, and the run must start again with the `blocks` of these names in Python."""
@@ -160,7 +163,7 @@ class Runner:
                 complaint = (
                     f"block {block.name!r} cannot be traced: it reacts to zero crossings; use np.where"
                 )
-        self._seen = Snapshot(self.trace.tape.read) if self.trace and self._callbacks else None
+        self._seen = Snapshot(self.trace.tape.read if self.trace and self._callbacks else ())
         self.engine = "bdsim" if complaint or self._asked == "bdsim" else "compiled"
         if self._asked == "bdsim":
             return None
@@ -204,9 +207,12 @@ class Runner:
     def _react(self) -> None:
         assert self._callbacks is not None
         # A callback may change what the user's code reads, and after that the run so far cannot be audited.
-        is_stale = self._events & (self._events - 1) == 0 and self._audit()
+        is_stale = self._events in _AUDITED_EVENTS and self._audit()
         self._events += 1
-        if self._callbacks.react() or is_stale or (self._seen and self._seen.sees_change()):
+        if (
+            self._callbacks.react(self._seen.sees_change, bool(self.trace and not self.trace.calls))
+            or is_stale
+        ):
             self._run.recording.visits = Visits(is_thorough=bool(self._users))
             self._take_trace()
             self._start_loop(is_stiff=self._loop.is_stiff)

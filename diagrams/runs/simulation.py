@@ -26,8 +26,8 @@ from ..results.result import Result
 from ..wiring.hidden_steps import hidden_steps
 from ..wiring.model import Model
 from ..wiring.start import OperatingPoint, as_point
-from .design import design_of
 from .own_tones import own_tones
+from .provenance import provenance
 
 ENGINES = ("auto", "bdsim", "compiled")
 _SHORTEST_SEQUEL = 1e-7
@@ -152,7 +152,7 @@ def _attempt(
         model.start_from(start)
     model.found_tones = own_tones(model, settings.duration, distrusted)
     recording = Recording(model, times, dt, settings.signals, progress)
-    used, goals, facts = settings.engine, GoalWatch(model), dict[str, Any](design=design_of(model))
+    used, goals, facts = settings.engine, GoalWatch(model), provenance(model, settings.signals)
     try:
         with np.errstate(all="ignore"):
             schedule = Schedule(model, float(times[0]), float(times[-1]), settings.max_step)

@@ -1,10 +1,13 @@
 """Times dead times, jumps and many guards, beside PathSim at like accuracy.
 
-    python tests/benchmarks/jumps_and_delays.py [--cpu]
+    python tests/benchmarks/jumps_and_delays.py [--cpu] [triggers]
 
 Each model has a known solution. PathSim gets the fastest of its solvers and tolerances that is as accurate as
 `ENOUGH`, or else its most accurate one. bdseek keeps its defaults.
 """
+
+import functools
+import sys
 
 import numpy as np
 import pathsim
@@ -99,18 +102,37 @@ def many_triggers(count, as_blocks):
     for i in range(count):
         wave = d.FUNCTION(lambda t, lag=1 + 0.01 * i: np.sin(2 * np.pi * t - lag), name=f"g{i}")
         d.connect("t", wave)
-        d.connect(wave, d.add(f"count{i}", Counter()) if as_blocks else d.EVENT("^", lambda block, states: None))
+        d.connect(
+            wave, d.add(f"count{i}", Counter()) if as_blocks else d.EVENT("^", lambda block, states: None)
+        )
     d.connect("g0", d.INTEGRATOR(0.0))
+    return d
+
+
+def one_block(count):
+    d = diagrams.Diagram()
+    d.FUNCTION(lambda t: np.sin(2 * np.pi * t - 1 - 0.01 * np.arange(count)), name="waves")
+    d.add("count", Counter())
+    d.chain(d.TIME().name, "waves", "count")
+    return d
+
+
+def relays(count):
+    """Each turns on and off once in two seconds."""
+    d = diagrams.Diagram()
+    wave = d.WAVEFORM("sine", freq=0.5, phase=0.25)
+    for i in range(count):
+        d.connect(wave, d.add(f"relay{i}", blocks.Relay(0.1 + 0.005 * i, -0.5)))
     return d
 
 
 def repeat_call(function, *arguments, **keywords):
     """Return the time of a call once its C, if it gets any, is ready, and its value."""
-    for _ in range(3):
+    for _ in range(2):
         function(*arguments, **keywords)
         for build in native.unfinished_builds():
             build.wait()
-    return timed(function, *arguments, repeats=5, **keywords)
+    return timed(function, *arguments, repeats=3, **keywords)
 
 
 def best_of_pathsim(model, steps):
@@ -123,8 +145,17 @@ def best_of_pathsim(model, steps):
     return min(tried, key=lambda run: run[1])
 
 
-def main():
-    table("Model", "First call", "Repeat call", "Error", "PathSim", "Error", "Its settings", "Repeat call, ratio")
+def against_pathsim():
+    table(
+        "Model",
+        "First call",
+        "Repeat call",
+        "Error",
+        "PathSim",
+        "Error",
+        "Its settings",
+        "Repeat call, ratio",
+    )
     for name, ours, theirs, steps in (
         ("300 s with a dead time of 0.1 s", delayed_loop, delayed_loop_in_pathsim, [0.1, 0.01]),
         ("1,000 bounces", ball, ball_in_pathsim, [1.5, 0.5, 0.1]),
@@ -133,12 +164,22 @@ def main():
         rival, its_error, settings = best_of_pathsim(theirs, steps)
         figures = f"{first:.2f} s", f"{seconds:.3f} s", f"{error:.0e}", f"{rival:.2f} s", f"{its_error:.0e}"
         row(name, *figures, settings, f"{rival / seconds:.0f}×")
+
+
+def among_many():
     table("100 firings", "Of one", "Among 100", "Ratio")
-    for name, as_blocks in (("guards", True), ("EVENT blocks", False)):
-        runs = [repeat_call(diagrams.simulate, many_triggers(n, as_blocks), 100 / n, dt=1) for n in (1, 100)]
+    for name, build in (
+        ("guards of one block", one_block),
+        ("relays", relays),
+        ("blocks of the user's, each with a guard", functools.partial(many_triggers, as_blocks=True)),
+        ("EVENT blocks", functools.partial(many_triggers, as_blocks=False)),
+    ):
+        runs = [repeat_call(diagrams.simulate, build(n), 100 / n, dt=1) for n in (1, 100)]
         assert all(len(result.events) == 100 for _, result in runs)
         row(name, f"{runs[0][0]:.3f} s", f"{runs[1][0]:.3f} s", f"{runs[1][0] / runs[0][0]:.1f}×")
 
 
 if __name__ == "__main__":
-    main()
+    if "triggers" not in sys.argv:
+        against_pathsim()
+    among_many()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import copy
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from bdsim.block import Block
 
 from ....blocks.core.arguments import Array
 from ...wiring import bdsim_adapter as adapter
+from ..events.triggers import WatchedModel
 from ..stepping.failure import FaultError, raised
 from ..stepping.progress import Progress
 from ..stepping.slopes import jacobian
@@ -56,15 +59,18 @@ class Callbacks:
         self._widest: dict[int, float] = collections.defaultdict(float)
         self._spent: set[int] = set()
         self._coarse_step = min(progress.schedule.duration / _COARSE_STEPS, progress.schedule.longest_step)
-        self._at_first: list[tuple[Block, dict[str, Any]]] = []
+        self._parameters: _Parameters | None = None
         self.remarks: list[str] = []
 
-    def react(self) -> bool:
-        """Run the callbacks that are due. Return whether they changed a block."""
+    def react(self, sees_change: Callable[[], bool], is_all_seen: bool) -> bool:
+        """Run the callbacks that are due. Return whether they changed a block, or what its code reads.
+
+        `sees_change` tells the latter, for the traced blocks. `is_all_seen` says that there are no others.
+        """
         run = self._progress
         fired, run.fired = run.fired, []
         t = run.t + run.schedule.resolution
-        before, x_before = self._levels(t, run.x), run.x.copy()
+        before, x_before, held_before = self._levels(t, run.x), run.x.copy(), run.held.copy()
         # A signal that rests at zero on its way across makes one event, not two.
         due = [index for index in fired if index not in self._spent or run.signs_before[index] < 0]
         self._spent -= set(fired)
@@ -73,13 +79,17 @@ class Callbacks:
         for index in due:
             is_retuned |= self._call(run.triggers.blocks[index])
             self._note_time(index)
-        after = self._levels(t, run.x)
+        is_retuned = is_retuned or sees_change()
+        is_same = np.array_equal(run.x, x_before) and np.array_equal(run.held, held_before)
+        after = before if is_same and is_all_seen and not is_retuned else self._levels(t, run.x)
         self._spent |= {index for index in due if before[index] == after[index] == 0}
         self._spent -= set(np.flatnonzero(after != before).tolist())
+        moved = after
         for index in due:
-            if 0 < after[index] == before[index]:
+            # If the states were left alone, it is no wall.
+            if 0 < after[index] == before[index] and not np.array_equal(run.x, x_before):
                 self._take_back(index, t, x_before)
-        moved = self._levels(t, run.x)
+                moved = self._levels(t, run.x)
         # The other triggers keep their signs, and so fire at this instant if a callback has taken them across.
         run.signs = run.signs.copy()
         run.signs[due] = np.where(moved == before, run.signs, np.sign(moved))[due]
@@ -87,8 +97,8 @@ class Callbacks:
 
     def restore(self) -> None:
         """Give the user's blocks back the parameters that they had before any callback."""
-        for block, then in self._at_first:
-            vars(block).update({key: then[key] for key in _changes(block, then) if key in then})
+        if self._parameters:
+            self._parameters.restore()
 
     def _levels(self, t: float, x: Array) -> Array:
         return self._progress.levels(t, x, self._progress.held)
@@ -98,11 +108,8 @@ class Callbacks:
         run.x, run.held = run.x.copy(), run.held.copy()
         by_name = {adapter.name_of(owner): state for owner, state in model.states(run.x, run.held).items()}
         states = _States(by_name, model.originals, block.name)
-        pairs = [
-            (b, twin) for name, twin in model.blocks.items() for b in (model.originals.get(name), twin) if b
-        ]
-        snapshots = [_snapshot(source) for source, _ in pairs]
-        self._at_first = self._at_first or [(b, _snapshot(b)) for b in model.originals.values()]
+        self._parameters = self._parameters or _Parameters(model)
+        self._parameters.look()
         try:
             block.event_handler(run.t, run.x, states, run.schedule.declared.simstate)
             states.write_back()
@@ -114,10 +121,7 @@ class Callbacks:
             ) from None
         if not (np.isfinite(run.x).all() and np.isfinite(run.held).all()):
             raise FaultError(block, run.t, "its callback made a state NaN or infinite")
-        changes = [_changes(source, then) for (source, _), then in zip(pairs, snapshots, strict=True)]
-        for (_, twin), change in zip(pairs, changes, strict=True):
-            vars(twin).update(change)
-        return any(changes)
+        return self._parameters.pass_on()
 
     def _take_back(self, index: int, t: float, x_before: Array) -> None:
         """Undo the overshoot past a wall that a callback has turned the motion back from, or it could leak through."""
@@ -127,8 +131,6 @@ class Callbacks:
         if self._levels(t + ahead, x + ahead * self._system.rate(t, x, run.held))[index] > level:
             return
         is_free = x == x_before
-        if is_free.all():  # the states were left alone, so it is no wall
-            return
         slopes = jacobian(lambda state: self._levels(t, state)[[index]], x, 1e-9, 1e-9)[0] * is_free
         for share in (1.01, 2):  # any more than the overshoot lends the motion energy
             back = x - slopes * share * level / max(slopes @ slopes, 1e-300)
@@ -156,19 +158,50 @@ class Callbacks:
             ]
 
 
-def _snapshot(block: Block) -> dict[str, Any]:
-    return {
-        key: value.copy() if type(value) is np.ndarray and value.size <= 10_000 else value
-        for key, value in vars(block).items()
-    }
+class _Parameters:
+    """Finds the attributes that a callback has set, on the user's blocks or on the run's copies of them."""
+
+    def __init__(self, model: WatchedModel) -> None:
+        self._pairs = [
+            (b, twin) for name, twin in model.blocks.items() for b in (model.originals.get(name), twin) if b
+        ]
+        self._arrays = [_small_arrays(source) for source, _ in self._pairs]
+        self._at_first = [
+            (block, dict(vars(block)), _small_arrays(block)) for block in model.originals.values()
+        ]
+        self._seen: list[dict[str, Any]] = []
+
+    def look(self) -> None:
+        """Note the attributes before a callback."""
+        self._seen = [vars(source).copy() for source, _ in self._pairs]
+
+    def pass_on(self) -> bool:
+        """Give the copies what has changed since `look`, and say whether anything has."""
+        changes = list(map(_changes, (source for source, _ in self._pairs), self._seen, self._arrays))
+        if not any(changes):
+            return False
+        for (_, twin), change in zip(self._pairs, changes, strict=True):
+            vars(twin).update(change)
+        self._arrays = [_small_arrays(source) for source, _ in self._pairs]
+        return True
+
+    def restore(self) -> None:
+        """Undo the changes to the user's blocks."""
+        for block, then, arrays in self._at_first:
+            first = then | arrays
+            vars(block).update({key: first[key] for key in _changes(block, then, arrays) if key in first})
 
 
-def _changes(block: Block, then: dict[str, Any]) -> dict[str, Any]:
-    def is_same(new: Any, old: Any) -> bool:
-        return new is old or (type(new) is type(old) is np.ndarray and new.tobytes() == old.tobytes())
+def _small_arrays(block: Block) -> dict[str, Array]:
+    """Return copies of the attributes that are watched for changes in place."""
+    return {key: x.copy() for key, x in vars(block).items() if type(x) is np.ndarray and x.size <= 10_000}
 
-    return {
-        key: copy.copy(value) if isinstance(value, np.ndarray) else value
-        for key, value in vars(block).items()
-        if not is_same(value, then.get(key))
-    }
+
+def _changes(block: Block, then: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
+    now, keys = vars(block), []
+    if len(now) != len(then) or not all(map(operator.is_, now.values(), then.values())):
+        keys = [key for key, value in now.items() if value is not then.get(key) and key not in arrays]
+    for key, old in arrays.items():
+        if key in now and (type(now[key]) is not np.ndarray or now[key].tobytes() != old.tobytes()):
+            keys.append(key)
+    return {key: copy.copy(now[key]) if isinstance(now[key], np.ndarray) else now[key] for key in keys}
