@@ -120,7 +120,7 @@ class FMU(Discrete):
         elif len(driven) == 1 and len(theta) == math.prod(self.input_shapes[0] or ()):
             start = {driven[0]: theta} | start
         port = next(iter(self.inputs)) if self.nin == 1 else "theta"
-        changes = {"inputs": {port: driven} if driven else None, "start": start}
+        changes: dict[str, Any] = {"inputs": {port: driven} if driven else None, "start": start}
         kept = {
             key: value for key, value in self.built_with[1].items() if key not in ("path", "period", "bd")
         }

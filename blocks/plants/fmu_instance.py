@@ -170,7 +170,7 @@ class Instance:
         event, ends, early, reached = c_bool(), c_bool(), c_bool(), c_double(math.nan)
         try:
             self._fmu.fmi3DoStep(
-                self._fmu.component, t, length, True, *map(byref, (event, ends, early, reached))
+                self._fmu.component, t, length, True, byref(event), byref(ends), byref(early), byref(reached)
             )
         except Exception as error:
             if getattr(error, "status", None) != _DISCARD or not ends:
@@ -184,10 +184,10 @@ class Instance:
         fmu, stated = self._fmu, self._description.defaultExperiment
         tolerance = None if stated is None or stated.tolerance is None else float(stated.tolerance)
         span = {"tolerance": tolerance, "startTime": experiment.start_time, "stopTime": experiment.stop_time}
-        structural, parameters, first_inputs = {}, {}, {}
+        given: dict[str, dict[str, Any]] = {"structuralParameter": {}, "input": {}, "other": {}}
         for name, value in experiment.start.items():
-            kinds: dict[str, Any] = {"structuralParameter": structural, "input": first_inputs}
-            kinds.get(self._variables[name].causality, parameters)[name] = value
+            given.get(self._variables[name].causality, given["other"])[name] = value
+        structural, first_inputs, parameters = given.values()
         if self._is_old:
             fmu.setupExperiment(**span)
         elif structural:

@@ -54,7 +54,8 @@ def binaries(sources: dict[str, str], identifier: str, version: int) -> dict[str
             target: pool.submit(_library, [*command, override(version)], sources, names[target])
             for target, command in compilers.items()
         }
-    found, faults = {}, {} if compilers else {here: "there is no C compiler"}
+    found: dict[str, bytes] = {}
+    faults = {} if compilers else {here: "there is no C compiler"}
     for target, build in builds.items():
         try:
             found |= {

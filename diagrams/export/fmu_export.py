@@ -7,6 +7,7 @@ import re
 import uuid
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import bdsim
 
@@ -60,7 +61,13 @@ def export_fmu(
     core, inputs = f"{identifier}_controller", law.inputs
     source, header = c_sources(law, core)
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source + header)}}}"
-    fields = {"name": core, "NAME": core.upper(), "token": token, "dt": repr(law.dt), "m": inputs.margins}
+    fields: dict[str, Any] = {
+        "name": core,
+        "NAME": core.upper(),
+        "token": token,
+        "dt": repr(law.dt),
+        "m": inputs.margins,
+    }
     fields["identifier"] = identifier
     fields["arguments"] = ", memory->measured" * bool(inputs.margins)
     fields["arguments"] += f", memory->measured + {inputs.margins}" * bool(inputs.conditions)

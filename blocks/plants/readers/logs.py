@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from ...core.arguments import Array
 from . import row_order, tags, time_units, timestamps, wall_clock
 from .cell_numbers import Numbers
 from .formats import read_sheet
-from .sheet import Column, Sheet, places
+from .sheet import Column, NoColumnError, Sheet, places
 from .timestamps import Stamps
 
 _DAY_COUNTS = {
@@ -69,50 +69,18 @@ class LogReader:
 
     def read(self, path: str | os.PathLike[str], **layout: Any) -> Log:
         """Read a file. `layout` goes to `read_sheet`."""
-        clock = [] if self.step else self.time
-        try:
-            sheet = read_sheet(
-                path, [*clock, *self.columns, *(self.where or ())], key=next(iter(clock), None), **layout
-            )
-        except ValueError as error:
-            if not any(
-                f"has no {kind} {name!r}" in str(error) for kind in ("column", "array") for name in clock
-            ):
-                raise
-            raise ValueError(
-                f"{error}. Name the column of times with time=, or give the step= between rows"
-            ) from None
-        timing = (
-            [place for name in self.time for place in places(name, sheet.names)]
-            if self.step
-            else [sheet.position(name) for name in clock]
-        )
+        sheet, timing = self._sheet(path, layout)
         times, stamps = (np.zeros(len(sheet)), None) if self.step else self._times(sheet, timing)
         earliest = float(np.nanmin(times))
         if self.where:
             is_kept = tags.tagged_rows(sheet, self.where)
             sheet, times = sheet.only(is_kept), times[is_kept]
         if self.step:
-            times = self.step * np.arange(len(sheet))
-        others = [
-            place
-            for place in range(len(sheet.names))
-            if place not in timing + sheet.positions(self.where or ())
-        ]
-        wanted = sheet.positions(self.columns) or self._holding_numbers(sheet, others)
-        table = self._values(sheet, wanted)
-        if (is_untimed := np.isnan(times)).any():
-            if len(lost := np.flatnonzero(is_untimed & ~np.isnan(table).all(axis=1))):
-                raise ValueError(f"{sheet.line(lost[0])} has values but no time; add it, or delete the row")
-            sheet, times, table = sheet.only(~is_untimed), times[~is_untimed], table[~is_untimed]
-        if self.where != {} and self.order is None:
-            spare = [place for place in others if place not in wanted or not self.columns]
-            tags.check_one_series(
-                sheet, [place for place in spare if [place] != wanted], self.numbers, times, table[:, -1]
-            )
-        sheet.columns = [
-            column if place in timing else Column() for place, column in enumerate(sheet.columns)
-        ]  # for room
+            times = self.step * np.arange(len(sheet), dtype=np.float64)
+        sheet, times, table = self._series(sheet, timing, times)
+        for place in set(range(len(sheet.names))) - set(timing):
+            sheet.columns[place] = Column()  # sorting needs the room, and messages quote only the times
+
         voice = row_order.Voice(_describer(sheet, timing), sheet.warn, refuses=True)
         if stamps is not None:
             times, earliest, voice = self._elapsed(stamps._replace(seconds=times), earliest, voice)
@@ -122,6 +90,39 @@ class LogReader:
             times -= earliest
             return Log(np.round(times, 9, out=times), table, 0.0)
         return Log(times, table, earliest)
+
+    def _sheet(self, path: str | os.PathLike[str], layout: dict[str, Any]) -> tuple[Sheet, list[int]]:
+        """Return the file's table, and the places of its columns of time, which it need not have with a `step`."""
+        others = [*self.columns, *(self.where or ())]
+        if self.step:
+            sheet = read_sheet(path, others, key=None, **layout)
+            return sheet, [place for name in self.time for place in places(name, sheet.names)]
+        try:
+            sheet = read_sheet(path, [*self.time, *others], key=self.time[0], **layout)
+        except NoColumnError as error:
+            if error.name not in self.time:
+                raise
+            raise ValueError(
+                f"{error}. Name the column of times with time=, or give the step= between rows"
+            ) from None
+        return sheet, [sheet.position(name) for name in self.time]
+
+    def _series(self, sheet: Sheet, timing: list[int], times: Array) -> tuple[Sheet, Array, Array]:
+        """Return the rows that have a time, their times and their values, after checking that they are one series."""
+        taken = timing + sheet.positions(self.where or ())
+        others = [place for place in range(len(sheet.names)) if place not in taken]
+        wanted = sheet.positions(self.columns) or self._holding_numbers(sheet, others)
+        table = self._values(sheet, wanted)
+        if (is_untimed := np.isnan(times)).any():
+            if len(lost := np.flatnonzero(is_untimed & ~np.isnan(table).all(axis=1))):
+                raise ValueError(f"{sheet.line(lost[0])} has values but no time; add it, or delete the row")
+            sheet, times, table = sheet.only(~is_untimed), times[~is_untimed], table[~is_untimed]
+        if self.where != {} and self.order is None:
+            # A column of numbers that is read only by default may hold the tags too.
+            values = wanted if self.columns else wanted[-1:]
+            spare = [place for place in others if place not in values]
+            tags.check_one_series(sheet, spare, self.numbers, times, table[:, -1])
+        return sheet, times, table
 
     def _holding_numbers(self, sheet: Sheet, candidates: list[int]) -> list[int]:
         found = []
@@ -159,7 +160,7 @@ class LogReader:
                     f"{describe(int(np.argmin(np.isnan(times))))} is ambiguous: it may be a number, or the digits "
                     f"of a date or a time of day; pass time_format={form!r}, or unit='s'"
                 )
-        texts = (
+        texts: Iterable[str] = (
             " ".join(cells).strip() for cells in zip(*(sheet.columns[place] for place in timing), strict=True)
         )
         date_order, has_no_hours = time_units.stated_form(sheet, timing)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...core.arguments import Array
 from ...tracing.tables import MOST_TABLE_VALUES
-from .sheet import Column, Sheet, listed, places
+from .sheet import Column, NoColumnError, Sheet, listed, places
 
 _OBJECTS = (
     "Only MATLAB can read a timeseries, a timetable or a datetime, so save their numbers: "
@@ -56,7 +56,9 @@ def _stem(name: str, known: list[str]) -> str:
     for stem in (name, name.rpartition("[")[0]):
         if found := places(stem, known):
             return known[found[0]]
-    raise ValueError(f"it has no array {name!r}. Its arrays are {listed(known) or 'none'}. {_OBJECTS}")
+    raise NoColumnError(
+        name, f"it has no array {name!r}. Its arrays are {listed(known) or 'none'}. {_OBJECTS}"
+    )
 
 
 def _arrays(name: str, item: Any) -> Iterator[tuple[str, Array]]:

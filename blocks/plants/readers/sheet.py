@@ -20,11 +20,19 @@ MOST_TITLE_ROWS = 500
 MISSING = frozenset({"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "#nv", "nan", "nat", "null", "none"})
 DATUM = re.compile(r"[-+−.,]*\d[-+\d.,:eE\s]*|.*(\d{4}|\d:\d\d|\d/\d+/\d).*")
 """A cell that looks like a number or a time, rather than a word."""
-BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _BATCH = 4096
 
 Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
+
+
+class NoColumnError(ValueError):
+    """A file lacks the column `name`."""
+
+    def __init__(self, name: str, message: str) -> None:
+        super().__init__(message)
+        self.name = name
 
 
 class Column:
@@ -87,7 +95,7 @@ class Sheet:
         """Return the place of a column."""
         found = places(name, self.names)
         if not found:
-            raise ValueError(f"it has no column {name!r}. Its columns are {self}")
+            raise NoColumnError(name, f"it has no column {name!r}. Its columns are {self}")
         if len(found) > 1:
             raise ValueError(f"{len(found)} columns are named {name!r}; rename all but one")
         return found[0]
@@ -141,7 +149,7 @@ def places(name: str, header: Sequence[str]) -> list[int]:
         return [place for place, cell in enumerate(header) if cell == name]
     wanted, cells = plain(name), list(map(plain, header))
     if wanted not in cells:
-        cells = [BRACKETED.sub("", cell) for cell in cells]
+        cells = [_UNIT.sub("", cell) for cell in cells]
     return [place for place, cell in enumerate(cells) if cell == wanted]
 
 
@@ -182,7 +190,7 @@ def no_header(rows: Iterable[Row], names: Sequence[str], hint: str = "") -> Valu
     if not names or not likeness(header)[1]:
         return ValueError("it has no header; put the names of the columns above the data")
     lacking = next(name for name in names if not places(name, header))
-    return ValueError(f"it has no column {lacking!r}. Its columns are {listed(header)}{hint}")
+    return NoColumnError(lacking, f"it has no column {lacking!r}. Its columns are {listed(header)}{hint}")
 
 
 def collect(rows: Iterable[Row], header: Row, key: str | None, kind: str, *, is_open: bool = False) -> Sheet:
@@ -229,7 +237,7 @@ def collect(rows: Iterable[Row], header: Row, key: str | None, kind: str, *, is_
 def _pack(sheet: Sheet, rows: list[list[str]]) -> None:
     cells = itertools.zip_longest(*rows, fillvalue="")
     for column in sheet.columns:
-        column.extend(next(cells, None) or [""] * len(rows))
+        column.extend(next(cells, ("",) * len(rows)))
 
 
 def _is_caption(row: list[str], key: int | None) -> bool:

@@ -15,6 +15,7 @@ from .sheet import Sheet, listed, number_text, plain
 
 _USUAL_NAMES = re.compile(
     r"_?(tag|sensor|channel|variable|signal|point|station|device|metric|parameter|field|entity)[ _]?(name|id)?"
+    r"|name|id"
 )
 _MOST_WORDS, _MOST_NUMBERS = 10_000, 100
 """How many different cells a column of tags may have."""

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ...core.arguments import Array
-from .sheet import BRACKETED, Sheet, plain
+from .sheet import Sheet, plain
 from .timestamps import format_parser
 
 SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -39,7 +39,7 @@ def in_seconds(times: Array, unit: str) -> Array:
 def stated_unit(sheet: Sheet, place: int) -> str | None:
     """Return the unit of a column of numbers, if its name, a row under the header or the title gives one."""
     name = sheet.names[place]
-    bracketed = [match[1] for match in [BRACKETED.search(name)] if match and not match[1].isdigit()]
+    bracketed = re.findall(r"[(\[]([^()\[\]]*)[)\]]", name)
     labels = [*bracketed, *(row[place] for row in sheet.captions[:2]), *_IN_TITLE.findall(sheet.title)]
     units = {unit for label in labels if (unit := _unit_in(label))}
     if len(units) > 1:

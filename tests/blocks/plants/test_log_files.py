@@ -40,6 +40,7 @@ def assert_replays(block, times, values):
         ("Time (ms),P", 1e-3),
         ("Time [min],P", 60),
         ("Time (µs),P (kW)", 1e-6),
+        ("Time [ms] since start,P", 1e-3),
         ("time_h,P", 3600),
         ("ElapsedMs,P", 1e-3),
         ("Time / d,P", 86400),
@@ -172,6 +173,7 @@ def test_a_mark_among_its_like_is_data(read):
     [
         ("Time,A,B\n0,Bad,1\n1,Bad,2\n2,5,3\n", "column 'A' is left out"),
         ("Time,P\n0,301.5\n1,302.5\n2,30", "'30' on line 4.*cut off"),
+        ("Time,id,P\n0,1,5\n1,2,300\n2,1,6\n3,2,310\n", "column 'id' tells 2 series apart"),
         ("Time (m),P\n0,1\n1,2\n", "unit 'm'.*unit="),
     ],
 )
