@@ -48,7 +48,7 @@ SAMPLES = {
     "PhaseGuard": lambda: blocks.PhaseGuard(OMEGA, 0.1, (None, [1.0, 3.0])),
     "PhaseLead": lambda: blocks.PhaseLead(OMEGA, [1, 2]),
     "PhaseModulator": lambda: blocks.PhaseModulator([0.2, 0.3], newton=True),
-    "PID": lambda: blocks.PID(2, 3, 0.1, cutoff=20, limits=(0, 2.5)),
+    "PID": lambda: blocks.PID(2, 3, 0.01, cutoff=20, limits=(0, 2.5)),
     "ProbeDirections": lambda: blocks.ProbeDirections([1, 2]),
     "ProbeShape": lambda: blocks.ProbeShape([0.05, 0.05], 0.1, 0.4, 0.03),
     "QuadraticFit": lambda: blocks.QuadraticFit([0.05, 0.05], 0.03),

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import Bounds
 
 from bdseek import blocks, diagrams
 from bdseek.diagrams import Controller
@@ -61,7 +62,7 @@ def test_it_is_right_at_eight_samples_a_period(scheme):
 
 @functools.cache
 def bounded_controller(scheme, outlier_factor):
-    return Controller(SCHEMES[scheme](bounds=BOUNDS), 0.01, outlier_factor=outlier_factor)
+    return Controller(SCHEMES[scheme](bounds=Bounds(*BOUNDS)), 0.01, outlier_factor=outlier_factor)
 
 
 EXTREMES = st.sampled_from(
@@ -69,6 +70,7 @@ EXTREMES = st.sampled_from(
 )
 
 
+@pytest.mark.filterwarnings("ignore:the bounds cap the probe")
 @pytest.mark.parametrize("outlier_factor", [20, None])
 @every_scheme
 @given(pattern=st.lists(st.floats() | EXTREMES, min_size=1, max_size=6), calm=st.integers(0, 50))

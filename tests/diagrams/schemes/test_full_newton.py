@@ -141,6 +141,7 @@ def test_bounds_lead_to_the_constrained_optimum(seed):
     assert result["bound_active"][-1].tolist() == abs(best.active_mask).tolist()
 
 
+@pytest.mark.filterwarnings("ignore:the bounds cap the probe")
 def test_theta_leaves_a_bound_without_wind_up():
     plant = ChangingMap(lambda t, x: -((x[0] - np.where(t < 1000, 1.0, 0.2)) ** 2), (1000,))
     result = run(plant, 0.1, 1200, bounds=(0, 0.5), goal="max")
