@@ -79,14 +79,14 @@ def is_same(new: Any, old: Any) -> bool:
     kind = type(new)
     if new is old:
         return True
+    if kind is type(old) and issubclass(kind, (list, tuple)):
+        return len(new) == len(old) and (all(map(operator.is_, new, old)) or all(map(is_same, new, old)))
     if issubclass(kind, np.ndarray) and issubclass(type(old), np.ndarray):
         return bool(new.shape == old.shape and new.tobytes() == old.tobytes())
     if kind is not type(old):
         return False
     if issubclass(kind, int | float | complex | str | bytes | range | np.generic):
         return bool(new == old or (new != new and old != old))
-    if issubclass(kind, list | tuple):
-        return len(new) == len(old) and (all(map(operator.is_, new, old)) or all(map(is_same, new, old)))
     if issubclass(kind, dict):
         return is_same([*new, *new.values()], [*old, *old.values()])
     return bool(parts := gc.get_referents(new)) and is_same(parts, gc.get_referents(old))

@@ -161,10 +161,10 @@ def trace(block: Block, method: str, tape: Tape, point: Point, start: Point | No
     codes = [code for code in copier.codes if code.co_name != "__init__"]
     names = {name for code in codes for part in codes_in(code) for name in part.co_names}
     has_except = any(map(_has_except, codes))
-    if has_except or "dtype" in names:
+    if has_except or names & {"dtype", "isinstance", "isscalar"}:
         tape.suspect.add(block)
-    if start is not None and (has_except or names & {"isinstance", "isscalar"}):
-        _look_again(block, method, start, has_except, "catch_warnings" in names)
+        if start is not None:
+            _look_again(block, method, start, has_except, "catch_warnings" in names)
     return result
 
 

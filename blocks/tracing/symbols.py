@@ -34,7 +34,7 @@ class Tape(Record):
     """A record, with symbols for its places.
 
     read     the user's objects whose values it has recorded, as readers for a `Snapshot`
-    suspect  the blocks whose code has an `except` or reads a dtype, so that it may leave its trace at some values
+    suspect  the blocks whose code has an `except` or asks for a type, so that it may leave its trace at some values
     """
 
     def __init__(self) -> None:

@@ -102,13 +102,14 @@ def along_run(trace: _Audited, visits: Visits) -> dict[str, str]:
     pair, reasons = trace.comparison, trace.reasons.items()
     impure = {block for block, why in reasons if why in (HIDDEN_STATE, RANDOM) or declared_state(block)}
 
-    def difference(methods: list[_Method], rows: Iterable[Array], judge: _Judge) -> Any:
-        return pair.difference(methods, pair.reached(rows, impure, copies), judge, copies)
+    def difference(methods: list[_Method], rows: Iterable[Array], judge: _Judge, turns: int = 1) -> Any:
+        return pair.difference(methods, pair.reached(rows, impure, copies), judge, copies, turns)
 
-    copies = _user_copies()
+    # Many blocks take turns at the rows, or the audit would outlast the run. The suspects are tried at all of them.
+    copies, turns = _user_copies(), min(max(1, len(pair.users) // 4), 32)
     with np.errstate(all="ignore"):
         found = (
-            difference(pair.users, rows, _Judge.VALUES_AND_ERRORS)
+            difference(pair.users, rows, _Judge.VALUES_AND_ERRORS, turns)
             or difference(pair.users, pair.beyond(rows[-1]), _Judge.VALUES)
             or difference(pair.others, rows[[len(rows) // 2, -1]], _Judge.VALUES)
         )
@@ -197,13 +198,18 @@ class Comparison:
                 self.start[places] = flatten([block.outport_value(port) for port in range(block.nout)])
 
     def difference(
-        self, methods: list[_Method], points: Iterable[Array], judge: _Judge, copies: Any = None
+        self,
+        methods: list[_Method],
+        points: Iterable[Array],
+        judge: _Judge,
+        copies: Any = None,
+        turns: int = 1,
     ) -> tuple[_Method, float] | None:
         """Return the first method that differs from its trace at these values of the variables, and the time."""
         copies = copies or _user_copies()
-        for variables in points if methods else ():
+        for number, variables in enumerate(points if methods else ()):
             t, values = float(variables[0]), self._values(variables)
-            for method in methods:
+            for method in methods[number % turns :: turns]:
                 if _differs(
                     copies(method.block), method.name, method.point(t, values), values[method.result], judge
                 ):
