@@ -6,6 +6,9 @@ from .analysis.linear.linearization import linearize
 from .analysis.linear.state_space import Linearization
 from .analysis.linear.trimming import RestPoint, trim
 from .analysis.rates import predicted_rates
+from .averaged.averaged_system import AveragedSystem, average
+from .averaged.equilibrium import Equilibrium
+from .averaged.stability import stability_map
 from .drawing.graph import to_graph
 from .drawing.render import render
 from .engines.stepping.failure import SimulationError
@@ -41,8 +44,10 @@ from .subsystems.parameters import masked
 from .wiring.start import OperatingPoint
 
 __all__ = [
+    "AveragedSystem",
     "Controller",
     "Diagram",
+    "Equilibrium",
     "Finding",
     "Linearization",
     "OperatingPoint",
@@ -53,6 +58,7 @@ __all__ = [
     "SweepTable",
     "adaptive_generator",
     "adaptive_newton",
+    "average",
     "check",
     "classic",
     "classic_newton",
@@ -82,6 +88,7 @@ __all__ = [
     "series",
     "settling_time",
     "simulate",
+    "stability_map",
     "subsystem",
     "swap",
     "sweep",
