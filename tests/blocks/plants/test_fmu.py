@@ -60,12 +60,11 @@ def library(tmp_path_factory):
     headers = "".join(
         file.read_text() for file in Path(fmpy.__file__).parent.glob("c-code/fmi[23]FunctionTypes.h")
     )
-    names = set(re.findall(r"\b(fmi\w+)TYPE\b", headers))
-    rest = path.with_name("rest.c")
-    rest.write_text("".join(f"__attribute__((weak)) int {name}(void) {{ return 3; }}\n" for name in names))
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", Path(__file__).with_name("tank.c"), rest, "-lm", "-o", path], check=True
-    )
+    source, rest = Path(__file__).with_name("tank.c"), path.with_name("rest.c")
+    written = re.findall(r"\b(fmi\w+)\(", subprocess.check_output(["cc", "-E", source], text=True))
+    names = set(re.findall(r"\b(fmi\w+)TYPE\b", headers)) - set(written)
+    rest.write_text("".join(f"int {name}(void) {{ return 3; }}\n" for name in names))
+    subprocess.run(["cc", "-shared", "-fPIC", source, rest, "-lm", "-o", path], check=True)
     return path
 
 
