@@ -27,7 +27,7 @@ def arguments_of(function):
     ]
 
 
-def members_of(cls):
+def members_of(cls, inherited):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("bdseek")]
     names = {
         name
@@ -35,6 +35,7 @@ def members_of(cls):
         for name in vars(base)
         if re.fullmatch(r"[^_].*|__(init|call|getitem|iter|len|contains)__", name)
     }
+    names |= {name for name in dir(cls) if name in inherited}
     return {name: getattr(cls, name) for name in sorted(names)}
 
 
@@ -44,13 +45,14 @@ def words_of_help(*command):
     return re.findall(r"(?<![\w-])--?[a-z][\w-]*", text.getvalue())
 
 
-def interface():
-    """Every public name, with its arguments if it is a function."""
+def interface(released=()):
+    """Every public name, with its arguments if it is a function. A released member may now be bdsim's own."""
+    inherited = {name.rpartition(".")[2] for name in released}
     found = {}
     for package in (blocks, testing, diagrams):
         for name in package.__all__:
             thing = getattr(package, name)
-            members = members_of(thing) if inspect.isclass(thing) else {}
+            members = members_of(thing, inherited) if inspect.isclass(thing) else {}
             for suffix, item in {"": thing, **{f".{key}": value for key, value in members.items()}}.items():
                 found[f"{package.__name__}.{name}{suffix}"] = (
                     arguments_of(item) if inspect.isfunction(item) else None
@@ -82,7 +84,8 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("release", ["7a4681a", "0.2.0"])
 def test_nothing_that_was_released_is_lost(release):
-    released, today = json.loads((SAMPLES / f"interface-{release}.json").read_text("utf-8")), interface()
+    released = json.loads((SAMPLES / f"interface-{release}.json").read_text("utf-8"))
+    today = interface(released)
     assert [name for name in released if name not in today] == []
     broken = [
         f"{name}: {fault}"

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from bdsim import BlockDiagram, components
-from bdsim.block import SampledBlock
+from bdsim.block import SampledBlock, SubsystemBlock
 from numpy.typing import ArrayLike
 
 from . import arguments
@@ -31,15 +31,6 @@ class Clocked(Stateful, SampledBlock):
         clock = components.Clock(self.period, offset=offset)
         components.clocklist.remove(clock)  # bdsim's list of all clocks would keep the block alive for ever
         self._init_state(x0, "update", clock=clock, **options)
-
-    def check(self) -> None:
-        """Hand the clock to the diagram that is being compiled, since bdsim runs only the clocks that it made."""
-        super().check()
-        diagram, clock = _compiling(), self._clock
-        if diagram is not None and clock is not None and clock not in diagram.clocklist:
-            taken = {other.name for other in diagram.clocklist}
-            clock.name = next(name for k in itertools.count() if (name := f"clock.{k}") not in taken)
-            diagram.clocklist.append(clock)
 
     def _flat_update(self, state: Any, size: int, method: str = "update") -> Any:
         if state is None:
@@ -72,9 +63,27 @@ class Sampled(Clocked):
         return self._flat_update(self.update(t, self._shaped(x), *self._take(u)), self.ndstates)
 
 
-def _compiling() -> BlockDiagram | None:
-    """Return the diagram that called `check`. A block in a subsystem has no other way to reach it."""
-    frame = inspect.currentframe()
-    while frame is not None and not isinstance(frame.f_locals.get("self"), BlockDiagram):
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals["self"]
+def _adopt_clocks(diagram: BlockDiagram, level: Any) -> None:
+    for block in level.blocklist:
+        if isinstance(block, SubsystemBlock):
+            _adopt_clocks(diagram, block.subsystem)
+        elif isinstance(block, Clocked) and (clock := block._clock) and clock not in diagram.clocklist:
+            taken = {other.name for other in diagram.clocklist}
+            clock.name = next(
+                name for k in itertools.count(len(taken)) if (name := f"clock.{k}") not in taken
+            )
+            diagram.clocklist.append(clock)
+
+
+def _with_our_clocks(compile: Callable[..., bool]) -> Callable[..., bool]:
+    @functools.wraps(compile)
+    def compiled(diagram: BlockDiagram, *args: Any, **kwargs: Any) -> bool:
+        _adopt_clocks(diagram, diagram)
+        return compile(diagram, *args, **kwargs)
+
+    return compiled
+
+
+# bdsim runs only the clocks that a diagram has made itself, and gives a block in a subsystem no way to reach the
+# diagram around it. So its `compile` first looks for our clocks. A diagram without any is left as it is.
+BlockDiagram.compile = _with_our_clocks(BlockDiagram.compile)  # type: ignore[method-assign]

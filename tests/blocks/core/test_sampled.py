@@ -90,6 +90,19 @@ def test_a_clocked_seeker_is_a_subsystem_of_a_plain_bdsim_diagram():
     assert np.allclose(sim.run(plain, 1.05).clock0.X[:, :2], stepper_by_hand(cost, 0.1, 10)[1:])
 
 
+def test_a_clocked_block_ticks_inside_a_subsystem_of_bdsims_own():
+    sim = bdsim.BDSim(
+        sysargs=False, banner=False, graphics=False, progress=False, quiet=True, toolboxes=False
+    )
+    inner, plain = sim.blockdiagram(), sim.blockdiagram()
+    inner.add_block(total := Total(0.0, 0.1))
+    inner.connect(inner.INPORT(1), total)
+    inner.connect(total, inner.OUTPORT(1))
+    plain.connect(plain.CONSTANT(2.0), plain.SUBSYSTEM(inner))
+    plain.compile()
+    assert sim.run(plain, 0.35).clock0.X.ravel().tolist() == [2, 4, 6]
+
+
 def test_tune_changes_the_period():
     result = diagrams.simulate(diagrams.tune(stepper_loop(0.1), "seeker", period=0.2), 2, dt=0.1)
     assert np.allclose(result["seeker"][1::2], stepper_by_hand(cost, 0.2, 9), atol=1e-12)
