@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import bdsim
 from bdsim.block import Block, SubsystemBlock
 
+from ...blocks.structure.control_ports import Trigger
 from ..seeking.diagram import Diagram
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
@@ -75,7 +77,7 @@ class _Level:
         self.selection, self.detail, self.shapes, self.prefix = selection, detail, shapes, prefix
         blocks, wires, self.signals, cut_off = abridged(diagram, selection)
         self.wires = sorted(wires, key=lambda wire: wire[1][1])
-        self.tagged = self._tagged(blocks)
+        self.tagged, self.is_triggered = self._tagged(blocks), _has_trigger(diagram.blocklist)
         # A node is a block with None, or one port of a framed INPORT or OUTPORT.
         self.nodes: list[tuple[Block, int | None]] = []
         for block in blocks:
@@ -217,7 +219,7 @@ class _Level:
             caption = ""
         # Ports that have only numbers are easier to find in order.
         is_ordered = block.type == "mux" or (len(inputs) > 3 and all(map(str.isdecimal, inputs)))
-        period = _periods(block) if self.detail.sizes else ""
+        period = _periods(block) if self.detail.sizes and not self.is_triggered else ""
         return Content(name, kind, body, caption, inputs, outputs, is_ordered, period, tags, sizes)
 
     def _size(self, block: Block, port: int) -> str:
@@ -244,13 +246,27 @@ class _Level:
         inner = _Level(block.subsystem, self.selection, self.detail, self.shapes, f"{content.name}/")
         inlets = [inner.node_of((block.inport, port)) for port in self.arrivals[node]]
         outlets = {port: inner.node_of((block.outport, port)) for port in content.outputs}
+        inner.is_triggered |= self.is_triggered
         return frame_around(inner.drawing(width and max(1, width - _FRAME_ROOM)), content, inlets, outlets)
 
 
 def _periods(block: Block) -> str:
-    """Return the period of a block's clock, or those of the clocks in a subsystem."""
-    periods = sorted({clock.T for member in blocks_in(block) if (clock := adapter.clock_of(member))})
+    """Return the period of a block's clock, or those of the clocks in a subsystem. A trigger overrules them."""
+    periods = sorted(set(_clock_periods(block)))
     return f"T = {', '.join(f'{period:.4g}' for period in periods)} s" if periods else ""
+
+
+def _clock_periods(block: Block) -> Iterator[float]:
+    if isinstance(block, Folded | SubsystemBlock):
+        members = block.members if isinstance(block, Folded) else block.subsystem.blocklist
+        for member in () if _has_trigger(members) else members:
+            yield from _clock_periods(member)
+    elif clock := adapter.clock_of(block):
+        yield clock.T
+
+
+def _has_trigger(blocks: Iterable[Block]) -> bool:
+    return any(isinstance(block, Trigger) for block in blocks)
 
 
 def _is_sound(block: Block, inputs: list[int], outputs: list[int]) -> bool:

@@ -18,7 +18,7 @@ SHADES = {"deployed": "#c9dcf2", "partly deployed": "#e9f0f9"}
 SMALLEST_TEXT = 6.0  # points
 _LEAST_SCALE = SMALLEST_TEXT / IN_PRINT.small
 _MOST_SCALE = 0.8  # which sets formulas in 10 points, like the text around them
-_MARGIN, _PRINT_MARGIN, _TITLE_SIZE, _TITLE_ROOM, _KEY_ROOM = 1.0, 0.25, 13.0, 2.5, 2.0
+_MARGIN, _PRINT_MARGIN, _TITLE_SIZE, _TITLE_ROOM, _KEY_ROOM = 1.0, 0.7, 13.0, 2.5, 2.0
 _STUB, _LONG_WIRE = 1.6, 35
 
 
@@ -143,7 +143,7 @@ def arrows(drawing: Drawing) -> Iterator[Arrow]:
         branch = max((i for i, point in enumerate(points) if point in shared), default=0)
         name, again = source.outlets[link.port].name, None
         is_plain = len(target.arrivals) == 1 and target.kind in ("box", "subsystem", "triangle")
-        if name and name.width < 1.3 and is_plain and len(points) > _LONG_WIRE:
+        if name and name.width < 1.3 and name.height < 1.5 and is_plain and len(points) > _LONG_WIRE:
             again = Mark(name, slot.x - slot.dx, slot.y + 0.45 + name.height / 2, "signal")
         yield Arrow(link.label, corners(points[branch:])[:-1], slot, source, target, bool(shared), again)
         shared.update(points)

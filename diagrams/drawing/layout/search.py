@@ -77,7 +77,7 @@ class _Contest:
             row_gaps = {row: 2 * gap + 1 for row, gap in row_gaps.items()}
         placed = _place(self.shapes, self.links, plan, column_gaps, row_gaps)
         if self.width is not None:
-            placed = _packed(placed, plan, self.width)
+            placed = _packed(placed, plan, self.width, tracks=self.room**2)
         order = sorted(self.links, key=lambda link: _span(plan[link.source], plan[link.target]))
         router = Router(placed, order, margin=self.room * (3 + len(order) // 10))
         is_wired = router.route(order) if self.best is None else router.route(order, self.cost)
@@ -177,23 +177,29 @@ def _place(
     ]
 
 
-def _packed(placed: list[Shape], plan: Plan, width: int) -> list[Shape]:
-    """Push the columns together to a width. Each row closes its own gaps, so columns may no longer line up."""
+def _packed(placed: list[Shape], plan: Plan, width: int, tracks: int) -> list[Shape]:
+    """Push the columns together to a width, with at least this many tracks between neighbours.
+
+    Each row closes its own gaps, so the columns may no longer line up.
+    """
     whole = hull(shape.footprint for shape in placed)
     width -= 2 + _OUTER_TRACKS
     if whole.width <= width:
         return placed
+
+    def length(blocks: list[int]) -> int:
+        return sum(placed[block].footprint.width + 1 + tracks for block in blocks) - 1 - tracks
+
     packed = list(placed)
-    rows = {row: [b for b in blocks if placed[b].kind != "terminal"] for row, blocks in rows_of(plan).items()}
-    width = max(width, *(row_width(placed[block] for block in blocks) - 2 for blocks in rows.values()))
-    for blocks in rows.values():
+    rows = [[block for block in row if placed[block].kind != "terminal"] for row in rows_of(plan).values()]
+    width = max(width, *map(length, rows))
+    for row in rows:
         least = 0
-        for position, block in enumerate(blocks):
+        for position, block in enumerate(row):
             box = placed[block].footprint
             wish = round((box.left - whole.left) * (width - box.width) / max(1, whole.width - box.width))
-            most = width + 2 - row_width(placed[later] for later in blocks[position:])
-            left = max(least, min(wish, most))
-            packed[block], least = placed[block].moved(left - box.left, 0), left + box.width + 2
+            left = max(least, min(wish, width - length(row[position:])))
+            packed[block], least = placed[block].moved(left - box.left, 0), left + box.width + 1 + tracks
     # The ports of an opened subsystem stay in its walls.
     reach = max(
         (shape.footprint.right - shape.box.left for shape in placed if shape.kind == "terminal"), default=0

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .geometry import LEAD, SIZE_DROP, Box, Drawing, Mark, Outlet, Shape, Slot, Tag
-from .lettering import Lettering, formula, plain, symbol
+from .lettering import CELL, Lettering, formula, plain, symbol
 
 _MOST_FREE_INPUTS = 8
 _SIDE_PENALTY = 2.0
@@ -184,7 +184,7 @@ def _circle(content: Content) -> Shape:
     caption = plain(content.caption, content.sizes.name)
     marks = [
         Mark(formula(content.body or "", content.sizes.signal), 0, 0, "formula"),
-        Mark(caption, 0.6 + caption.width / 2, -radius - 0.6, "name"),
+        Mark(caption, 0.6 + caption.width / 2, -radius + 0.1 - content.sizes.small / CELL, "name"),
     ]
     return _finished(content, Box(-radius, -radius, radius, radius), marks, arrivals, {0: 0})
 
@@ -241,12 +241,17 @@ def _finished(
         if name:
             marks.append(Mark(name, box.right + start + name.width / 2, y + 0.3 + name.height / 2, "signal"))
             length = max(LEAD, math.ceil(start + name.width + 0.4))
+        below = max(
+            (names[p].width for p in names if y - heights[p] == 2 and names[p].height > 1.4), default=0
+        )
+        if below and not output.has_wire:  # its arrowhead must clear a tall name
+            length = max(length, math.ceil(start + below + 1.3))
         if output.size:  # under the wire, past its name and that of the signal below
             size = plain(output.size, sizes.small)
             left = start + max((names[p].width + 0.3 for p in names if 0 <= y - heights[p] <= 3), default=0)
             marks.append(Mark(size, box.right + left + size.width / 2, y - SIZE_DROP, "size"))
             length = max(length, math.ceil(left + size.width + 0.2) + (not output.has_wire))
-        if name or output.size:
+        if name or output.size or length > LEAD:
             keep_out.append(Box(box.right, y - bool(output.size), box.right + length - 1, y + bool(name)))
         outlets[port] = Outlet(box.right, y, length, name)
     return Shape(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bdseek import diagrams
+from bdseek import blocks, diagrams
 from bdseek.blocks.core import mathtext
 from bdseek.diagrams.drawing.sizes import known_shapes
 from bdseek.diagrams.seeking.diagram import copy_diagram
@@ -60,6 +60,16 @@ def test_a_sampled_loop_shows_its_gain_and_periods_and_no_made_up_name():
     assert r"$7\,\dfrac{z-1}{Tz}$" in picture.texts("formula")
     assert sorted(picture.texts("period")) == ["T = 0.02 s", "T = 0.1 s"]
     assert sorted(picture.texts("name")) == ["print", "slope"]
+
+
+def test_digital_blocks_show_their_period_unless_a_trigger_ticks_them():
+    counter = diagrams.Diagram()
+    counter.chain(counter.INPORT(1), counter.add("last", blocks.UnitDelay(7)), counter.OUTPORT(1))
+    d = diagrams.Diagram()
+    d.add("hold", blocks.SampleHold(0.5)), d.add("relay", blocks.Relay(1, 0))
+    d.add("counter", diagrams.triggered(counter))
+    d.chain("hold", "relay", "counter.trigger")
+    assert drawn(d).texts("period") == drawn(d, expand=True).texts("period") == ["T = 0.5 s"]
 
 
 @pytest.mark.parametrize(
