@@ -20,6 +20,7 @@ from ..export.fmu_export import export_fmu
 from ..pictures import checked_width
 from ..probing.frequencies import plan_frequencies
 from ..results.result import Result
+from ..results.signal_roles import signal_of
 from ..runs.report.page import check_report_path, report
 from ..runs.simulation import simulate
 from ..wiring.files import printable
@@ -257,10 +258,11 @@ def _check_outputs(files: list[str], page: str | None, paths: list[Path]) -> Non
 
 def _ending(result: Result) -> list[str]:
     """Return the last values of θ and J without their ripple, or of all signals if the diagram seeks nothing."""
-    if "theta" in result and "J" in result and result.shows_ripple:
+    theta, cost = signal_of(result, "theta"), signal_of(result, "cost")
+    if theta and cost and result.shows_ripple:
         entries = [
             f"{label} = {value:.6g}"
-            for name in ("theta", "J")
+            for name in (theta, cost)
             for label, value in zip(
                 result._column_names(name), result.averaged(name)[-1].ravel(), strict=True
             )

@@ -40,7 +40,7 @@ def clickable_svgs(
     A wire has the names of its `signals` as `data-signals`, and the box of a group its first block as `data-fold`.
     """
     top = copy_diagram(diagram)
-    blocks, svgs = Blocks(top), []
+    blocks, svgs = Blocks(top), list[str]()
     closed, opened = (blocks.select(expand, (), None, ()) for expand in (False, True))
     for selection in [closed] if closed == opened else [closed, opened]:
         shown = {

@@ -28,6 +28,7 @@ from .figures import (
 )
 
 _MOST_TICKS = 12
+_SEED = "seed"  # the setting whose values are repeats of one experiment
 _FAILED = 1e300  # stands for infinity, between which and a number NumPy cannot interpolate
 
 
@@ -64,7 +65,7 @@ def plot_table(
     check_picture_path(path)
     if x is None:
         varied = [name for name in settings if name not in (y, by) and len(_levels(table[name])[0]) > 1]
-        varied = [name for name in varied if name != "seed"] or varied
+        varied = [name for name in varied if name != _SEED] or varied
         x, y = (varied or settings)[0], y or (None if by else next(iter(varied[1:]), None))
     if axes is None:
         axes = new_figure(width or 6.5, 0.7 * (width or 6.5)).subplots()
@@ -72,7 +73,7 @@ def plot_table(
         (axes,) = checked_axes(axes, width, [measure])
     figure, values = figure_of(axes), table[measure].astype(float)
     if y is None:
-        _draw_lines(axes, table[x], values, by, table[by] if by else np.zeros(len(values)))
+        _draw_lines(axes, table[x], values, by, table[by] if by else np.zeros(len(values)), x == _SEED)
     else:
         _draw_map(figure, axes, table[x], table[y], values, measure)
     axes.set_xlabel(x, parse_math=False)
@@ -115,7 +116,9 @@ def _label_ticks(axis: Any, levels: list[Any]) -> None:
     axis.set_ticks(shown, texts, parse_math=False)
 
 
-def _draw_lines(axes: Axes, column: Any, values: Array, by: str | None, families: Any) -> None:
+def _draw_lines(
+    axes: Axes, column: Any, values: Array, by: str | None, families: Any, are_seeds: bool
+) -> None:
     (levels, positions), (kinds, kind_of) = _levels(column), _levels(families)
     is_ordered = column.dtype != object
     places = np.array(levels) if is_ordered else np.arange(len(levels))
@@ -124,10 +127,15 @@ def _draw_lines(axes: Axes, column: Any, values: Array, by: str | None, families
         own, style = kind_of == kind, line_style(kind, kind + 1)
         style.update(markevery=None, linestyle=style["linestyle"] if is_ordered else "")
         low, median, high = _quartiles(positions[own], values[own], len(levels))
+        if are_seeds:  # their order means nothing, so each is a dot, over the quartiles of them all
+            pooled = _quartiles(np.zeros(own.sum(), int), values[own], 1)
+            low, median, high = np.repeat(pooled, len(levels), axis=1)
+            axes.plot(places[positions[own]], values[own], **style | dict[str, Any](linestyle=""))
+            style["marker"] = ""
         # Nothing lies between two names, so each gets a bar in place of a band.
         at = places if is_ordered else places + 0.4 * ((kind + 0.5) / len(kinds) - 0.5)
         keys += axes.plot(at, median, **style)
-        if own.sum() > len(set(positions[own])):
+        if are_seeds or own.sum() > len(set(positions[own])):
             band = axes.fill_between if is_ordered and len(levels) > 1 else partial(axes.vlines, linewidth=9)
             band(at, low, np.minimum(high, worst), color=style["color"], alpha=0.25, label="quartiles")
     failed = places[positions[~np.isfinite(values)]]

@@ -60,6 +60,18 @@ def test_render_and_export_from_a_users_file(folder):
     assert "#define TUNER_N 3" in (folder / "c/tuner.h").read_text()
 
 
+def test_a_figure_for_a_paper_and_a_report_of_a_saved_run(folder):
+    options = "--width 3 --no-names --no-sizes --deployed --hide source --fold law phase demodulator"
+    assert commands.main(["render", "gradient", "-o", "a.tex", *options.split()]) == 0
+    tikz = (folder / "a.tex").read_text("utf-8")
+    assert re.findall(r"^\\node\[.*?\] \((\w+)\) at", tikz, re.MULTILINE) == ["plant", "law", "integrator"]
+    assert "papersize={3in," in tikz
+    assert commands.main(["run", "gradient", "-t", "1", "-o", "a.npz", "-o", "a.svg", "--width", "3"]) == 0
+    assert 'width="216pt"' in (folder / "a.svg").read_text("utf-8")
+    assert commands.main(["report", "gradient", "a.npz", "--title", "Monday"]) == 0
+    assert "<h1>Monday</h1>" in (folder / "gradient.html").read_text("utf-8")
+
+
 def test_the_clocked_example_is_exported_for_any_sample_time(folder):
     assert commands.main(["export", "adaptive_newton", "--dt", "0.037"]) == 0
     assert "0.037" in (folder / "seeker.h").read_text()

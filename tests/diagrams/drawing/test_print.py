@@ -45,7 +45,8 @@ def test_the_newton_scheme_fits_a_column_whole(column):
 
 
 @pytest.mark.parametrize(
-    ("build", "width"), [(servo, 3.5), (lambda: random_diagram(13, 29), 3.5), (lambda: scheme("gradient"), 12)]
+    ("build", "width"),
+    [(servo, 3.5), (lambda: random_diagram(13, 29), 3.5), (lambda: scheme("gradient"), 12)],
 )
 def test_other_diagrams_and_widths(build, width):
     figure = diagrams.render(build(), width=width)

@@ -66,14 +66,14 @@ def test_the_users_style_does_not_reach_the_picture():
 def test_another_process_writes_the_same_bytes(tmp_path):
     script = (
         "import sys; from specimens import *\n"
-        "figure = diagrams.render(two_seekers(), expand=True, highlight=['slow', 'plant'])\n"
-        "for kind in ('svg', 'png', 'pdf'): open(f'{sys.argv[1]}/{kind}', 'wb').write(figure.to_bytes(kind))"
+        "figure = diagrams.render(two_seekers(), expand='slow', highlight=['slow', 'plant'], width=5)\n"
+        "for kind in ('svg', 'png', 'pdf', 'tex'): open(f'{sys.argv[1]}/{kind}', 'wb').write(figure.to_bytes(kind))"
     )
     settings = os.environ | {"PYTHONHASHSEED": "4321", "SOURCE_DATE_EPOCH": "1"}
     command = [sys.executable, "-c", script, str(tmp_path)]
     subprocess.run(command, cwd=Path(__file__).parent, env=settings, check=True, timeout=120)
-    figure = diagrams.render(two_seekers(), expand=True, highlight=["slow", "plant"])
-    for kind in ("svg", "png", "pdf"):
+    figure = diagrams.render(two_seekers(), expand="slow", highlight=["slow", "plant"], width=5)
+    for kind in ("svg", "png", "pdf", "tex"):
         assert (tmp_path / kind).read_bytes() == figure.to_bytes(kind)
 
 

@@ -142,3 +142,5 @@ def test_a_sweep_over_seeds_plots_as_a_median_with_a_band():
         (2, 8),
     }
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["a", "b"]
+    dots, median, _ = SweepTable(rows[:16:4], ["seed", "gain", "scheme"], ["error"]).plot().axes[0].lines
+    assert (list(dots.get_ydata()), set(median.get_ydata())) == ([1, 2, 3, 4], {2.5})
