@@ -8,7 +8,7 @@ import pytest
 
 from bdseek import diagrams
 from bdseek.diagrams.cli import commands
-from bdseek.diagrams.wiring.refit import SCHEMES
+from bdseek.diagrams.seeking.recipe import SCHEMES
 
 SCRIPT = """
 import sys
@@ -141,7 +141,7 @@ def test_every_command_takes_a_diagram_file(folder, capsys):
     assert float(re.search(r"theta\[fan\] = (.*)", capsys.readouterr().out)[1]) == pytest.approx(2, abs=0.01)
     assert diagrams.Result.load("a.npz").t[-1] == 20
     assert "theta[fan]" in (folder / "a.csv").read_text() and (folder / "a.png").exists()
-    assert "theta[fan]" in (folder / "design.html").read_text("utf-8")
+    assert "<th>fan</th>" in (folder / "design.html").read_text("utf-8")
 
 
 def test_a_run_that_diverges_fails_but_leaves_its_files(folder, capsys):
@@ -152,7 +152,7 @@ def test_a_run_that_diverges_fails_but_leaves_its_files(folder, capsys):
     assert commands.main(["run", "escape.json", "-t", "2", "-o", "a.npz", "--report", "a.html"]) == 1
     assert "failed at t = " in capsys.readouterr().err
     assert diagrams.Result.load("a.npz").t[-1] == pytest.approx(1, abs=0.01)  # x = 1 / (1 − t)
-    assert "ended early" in (folder / "a.html").read_text("utf-8")
+    assert "The run failed in block" in (folder / "a.html").read_text("utf-8")
 
 
 def test_a_warning_is_one_line(capsys):

@@ -104,7 +104,8 @@ def test_days_of_a_controllers_history_and_of_its_log(tmp_path):
         )
     words = words_of(diagrams.report(seeker, tmp_path / "log.csv", tmp_path / "b.html"))
     assert "fan 0.5 " in words
-    assert "cost J 5 3 1 of the 3 readings were missing" in words
+    assert "cost J 5 3 " in words
+    assert "1 of the 3 readings were missing" in words
 
 
 def test_a_failure_comes_first_and_events_and_conditions_are_shown(tmp_path):
