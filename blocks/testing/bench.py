@@ -23,6 +23,7 @@ from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Static
 from ..core.discrete import Discrete
+from ..plants.models import is_linear_system
 
 UNIT = "block"
 """The name of the block under test on its bench."""
@@ -48,8 +49,9 @@ class Input(Static):
 
 
 def as_unit(thing: Any) -> Block:
-    """Return what is to be tested as a block. A diagram becomes a subsystem, and a scheme loses its plant."""
-    if isinstance(thing, bdsim.BlockDiagram):
+    """Return what is to be tested as a block, in the way of `Diagram.add`. A scheme loses its plant."""
+    is_function = callable(thing) and not isinstance(thing, type | Block)
+    if isinstance(thing, bdsim.BlockDiagram) or is_function or is_linear_system(thing):
         return as_block(thing)
     if not isinstance(thing, Block) or adapter.is_sink(thing):
         raise TypeError(

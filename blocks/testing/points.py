@@ -22,6 +22,7 @@ from ..core.base import Dynamic, Part, Stateful
 from ..core.contract import ContractError, check_at
 from ..core.discrete import Discrete
 from ..core.hybrid import Hybrid
+from ..structure.solve import Solve
 from ..tracing import bdsim_rules
 from ..tracing.inspection import Point
 from .bench import (
@@ -126,7 +127,8 @@ def check_contract(
         return check_at(unit, point, traceable)
     for each, point in _points(unit, values, t, x).items():
         try:
-            check_at(each, point, traceable)
+            if each is unit or not isinstance(each, Solve):  # whose output comes from its whole loop
+                check_at(each, point, traceable)
         except ContractError as error:
             if each is unit:
                 raise

@@ -126,18 +126,18 @@ def checked_times(times: ArrayLike) -> Array:
 
 
 class ToneMeter(Dynamic):
-    """Integrates its input against a sine and a cosine, under a window that repeats.
+    """Integrates its input against a sine, a cosine and 1, under a window that repeats.
 
     The window is sin⁴, which shuts out an offset, a slow transient and other tones.
     """
 
     def __init__(self, shape: tuple[int, ...], tone: float, window: float) -> None:
         self.tone, self.window = tone, window
-        super().__init__(np.zeros((2, *shape)))
+        super().__init__(np.zeros((3, *shape)))
 
     def derivative(self, t: float, x: Any, y: Any) -> Any:
         weighted = 16 / 3 / self.window * np.sin(np.pi * t / self.window) ** 4 * y
-        return np.stack([weighted * np.sin(self.tone * t), weighted * np.cos(self.tone * t)])
+        return np.stack([weighted * np.sin(self.tone * t), weighted * np.cos(self.tone * t), weighted])
 
 
 def _sine(level: Any, amplitude: Array, tone: float) -> Callable[[float], Any]:
@@ -157,12 +157,17 @@ def _first_harmonics(unit: Block, inputs: Sequence[Any], tone: float) -> list[An
         for port, (name, shape) in enumerate(zip(meters, shapes, strict=True)):
             bench.diagram.connect(f"{UNIT}.{port}", bench.diagram.add(name, ToneMeter(shape, tone, window)))
         run = bench.run(window * np.arange(4), None, signals=meters, tolerance=1e-9, max_step=cycle / 4)
-        windows = [np.diff(run[name][:, 0] + 1j * run[name][:, 1], axis=0) for name in meters]
-        if all(
-            np.abs(w[2] - w[1]).max() <= _AGREED * np.abs(w[2]).max() + 1e-9 * np.abs(w).max() + 1e-12
-            for w in windows
-        ):
-            return [each[2] for each in windows]
+        gains, is_steady = [], True
+        for name in meters:
+            sine, cosine, level = np.moveaxis(np.diff(run[name], axis=0), 1, 0)
+            answers = sine + 1j * cosine
+            rounding = 1e-8 * (np.abs(answers).max() + np.abs(level).max()) + 1e-12
+            is_steady &= (
+                np.abs(answers[2] - answers[1]).max() <= _AGREED * np.abs(answers[2]).max() + rounding
+            )
+            gains.append(answers[2])
+        if is_steady:
+            return gains
     raise ArithmeticError(
         f"the answer of {title(unit)} to a sine at {tone:g} rad/s does not settle within {3 * _CYCLES[-1]} cycles; "
         "it may be unstable, undamped or noisy, or far slower than that tone. Use linearize, or drive"

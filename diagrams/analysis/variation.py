@@ -56,7 +56,8 @@ def check_steady(loop: Loop, advance: PeriodMap, first: Path) -> None:
         return
     if culprit := TimeDependence(advance, first).culprit:
         raise VaryingError(
-            f"block {culprit.name!r} acts differently from one period of the probes to the next"
+            f"block {culprit.name!r}, or what feeds it, acts differently from one period of the probes to the next, "
+            "as a gain that varies in time or a detuned demodulator does"
         )
     suspects = [*feeders(loop), *filter(runs_user_code, loop.controller)]
     if not len(advance.entries(suspects)):

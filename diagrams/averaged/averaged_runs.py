@@ -80,9 +80,11 @@ class AveragedRuns:
         )
         cycles = round(period * self.tones[-1] / (2 * np.pi))
         self._map_with = functools.cache(lambda steps: build(steps=steps * cycles))
+        self._early_ripple = np.zeros(len(self.start))
         self._steps = self._enough_steps(_FEWEST_STEPS, self._map_with(_FEWEST_STEPS).begun(self.start), 0)
         self.advance = self._map_with(self._steps)
         self._first = self.advance(self.advance.begun(self.start))
+        self._early_ripple = np.nan_to_num(ripple(self._first.states))
         self.timing = TimeDependence(self.advance, self._first)
 
     def _enough_steps(self, steps: int, state: Array, k: int) -> int:
@@ -90,7 +92,8 @@ class AveragedRuns:
         with np.errstate(all="ignore"):
             path = self._map_with(steps)(state, k)
             while has_survived(finer := self._map_with(2 * steps)(state, k)).all():
-                size = ripple(finer.states) + 1e-8 * np.abs(state) + 1e-300
+                # A state that has come to rest is judged by the ripple that it had at the start.
+                size = np.maximum(ripple(finer.states), self._early_ripple) + 1e-6 * np.abs(state) + 1e-300
                 error = np.nan_to_num(np.abs(path.end - finer.end) / size, nan=np.inf).max(initial=0)
                 if steps >= _MOST_STEPS and error > _DOUBTFUL:
                     warnings.warn(
@@ -131,7 +134,7 @@ class AveragedRuns:
             self.model, np.array([0, duration]), dt or duration / _ROWS, names, progress=False
         )
         signals = Reader(trace, [trace.value(signal) for signal in recording.columns])
-        rows, fault = self._means(signals, start, recording.times, self._steps)
+        rows, fault = self._means(signals, start, recording.times)
         recording.rows[: len(rows)] = rows
         recording.accept(len(rows), duration)
         if fault:
@@ -141,19 +144,29 @@ class AveragedRuns:
     def way(self, start: Array, duration: float) -> tuple[Array, str | None]:
         """Return the means of θ along a run, and why it ended early if it did."""
         times = np.linspace(0, duration, _ROWS + 1)
-        rows, fault = self._means(self._theta, start, times, self._steps)
+        rows, fault = self._means(self._theta, start, times)
         reason = f"block {fault.block.name!r} failed at t = {fault.t:.4g} s: {fault}" if fault else None
         return rows, reason
 
     def _means(
-        self, signals: Reader, start: Array, times: Array, steps: int
+        self, signals: Reader, start: Array, times: Array, least: int = _FEWEST_STEPS
     ) -> tuple[Array, FaultError | None]:
-        """Return a row for each time that the run reaches, and the fault that stopped it."""
+        """Return a row for each time that the run reaches, and the fault that stopped it.
+
+        `least` is the fewest steps to take in a cycle.
+        """
+        steps = max(self._steps, least)
+
+        def later(state: Array, k: int) -> PeriodMap:
+            nonlocal steps
+            steps = self._enough_steps(least, state, k) if steps > least else steps
+            return self._map_with(steps)
+
         slow = SlowRun(self._map_with(steps), self.timing, signals, self.tones, times[-1])
         fault = None
         with np.errstate(all="ignore"):
             try:
-                slow.run(start)
+                slow.run(start, later)
             except FaultError as error:
                 fault = error
             # The loop may have grown faster on its way, so that the steps which suited its start are too long.

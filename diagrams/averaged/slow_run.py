@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,10 @@ _TOLERANCE = 1e-4
 _NEGLIGIBLE = 1e-5
 """A change of the motion that does not count, as a share of the state's range. The solver's error causes such."""
 _SHORTEST_LEAP = 40
-"""Periods. Starting the solver costs about as many."""
+"""Periods. Starting the solver costs about as many, and its Jacobians some more for each state."""
 _SHORTEST_STEP = 4.0
 """Periods. A step of the solver costs about as many, and so short a one shows that the motion is not slow."""
+_PAST_START = 2
 _NODES_PER_WINDOW = 12
 _RUN_AWAY = 1e12
 """A state that grows so much within one period has diverged."""
@@ -56,20 +58,23 @@ class SlowRun:
         self.means: list[Array] = []
         self.failure: tuple[float, Array] | None = None
 
-    def run(self, start: Array) -> None:
-        """Fill `times` and `means`."""
+    def run(self, start: Array, later: Callable[[Array, int], PeriodMap]) -> None:
+        """Fill `times` and `means`. Past the start, which may be abrupt, `later(state, k)` gives the period map."""
+        self._later, self._shortest_leap = later, _SHORTEST_LEAP + 8 * len(start)
         self._start, self._scale = start, 1e-6 * np.abs(start) + 1e-300
         k, state, least = 0, self._advance.begun(start), 0
         while (reached := self._follow(k, state, k + least)) is not None:
             k, state = self._leap(*reached) if len(start) else reached
             # A leap that did not pay makes the next one wait longer.
-            least = 2 * least + 4 if k - reached[0] < _SHORTEST_LEAP else 0
+            least = 2 * least + 4 if k - reached[0] < self._shortest_leap else 0
 
     def _follow(self, k: int, state: Array, earliest: int) -> tuple[int, Array] | None:
         """Go through period after period. Return where a leap can begin, or None at the end."""
         paths: list[Path] = []
         calm_from = k
         while k < self._last:
+            if k == _PAST_START:
+                self._advance = self._later(state, k)
             path, self.latest = self._advance(state, k), (state, k)
             is_sound = has_survived(path)
             if not is_sound.all():
@@ -80,7 +85,7 @@ class SlowRun:
             k, state, calm_from = k + 1, path.end, k + 1 if path.has_jumped else calm_from
             self._widen(path)
             if k >= max(earliest, calm_from + 4 * self._overlap) and self._is_slow(*paths[-2:]):
-                if (earliest := self._timing.quiet_until(k - 2, self._last)) > k + _SHORTEST_LEAP:
+                if (earliest := self._timing.quiet_until(k - 2, self._last)) > k + self._shortest_leap:
                     self._smooth(paths)
                     return k, state
                 earliest += 2

@@ -22,7 +22,8 @@ from .fixed_steps import BATCH, FixedSteps, Reader
 from .state_jumps import StateJumps, piled_up
 
 _LEAST_TICKS = 30
-"""Of a clock that does not fit the period, so that fitting it moves it by less than 2%."""
+"""Of a clock that does not fit the period. With few, it would meet the probes at the same few phases."""
+_MOST_MISFIT = 0.005
 _LEAST_STEPS = 18
 _MOST_STEPS = 200_000
 _STABLE_STEP = 1.0
@@ -78,6 +79,11 @@ class PeriodMap:
         ]
         self._jumps = StateJumps(trace, self.parts, [block for block in trace.guards if block not in still])
         repeats = _repeats(period, [clock.T for clock in clocks])
+        if steps * repeats > _MOST_STEPS * 10:
+            raise ValueError(
+                f"the tones and clocks repeat only after {period * repeats:.3g} s, too long to follow; "
+                "make the slowest clock faster, or its period a multiple of the probes'"
+            )
         self.period = period * repeats
         rates = [np.zeros(b.nstates) if b in still else trace.updates[b] for b in model.continuous]
         rates.append(np.zeros(len(trace.held)))
@@ -206,8 +212,11 @@ class PeriodMap:
 
 
 def _repeats(period: float, ticks: list[float]) -> int:
-    """Return the fewest periods that the clocks fit: exactly, or else nearly."""
-    most = max(1, math.ceil(_LEAST_TICKS * max(ticks, default=0.0) / period))
-    counts = np.outer(np.arange(1, min(most, _MOST_STEPS) + 1) * period, np.reciprocal(ticks))
-    fitting = np.flatnonzero(np.isclose(counts, np.round(counts), rtol=1e-9, atol=0).all(axis=1))
-    return int(fitting[0]) + 1 if len(fitting) else most
+    """Return the fewest periods that the clocks fit: exactly, or else nearly and with many ticks."""
+    least = max(1, math.ceil(_LEAST_TICKS * max(ticks, default=0.0) / period))
+    most = math.ceil(least / (2 * _MOST_MISFIT * _LEAST_TICKS))  # by then no clock can be further off
+    repeats = np.arange(1, min(most, _MOST_STEPS) + 1)
+    counts = np.outer(repeats * period, np.reciprocal(ticks))
+    misfits = np.abs(np.round(counts) / counts - 1).max(axis=1, initial=0)
+    fitting = repeats[(misfits <= 1e-9) | ((misfits <= _MOST_MISFIT) & (repeats >= least))]
+    return int(fitting[0]) if len(fitting) else most

@@ -11,7 +11,7 @@ from ....blocks.core.arguments import Array
 from .fixed_steps import Reader
 from .period_map import Path, PeriodMap
 
-_LATER_PERIODS = (1, 2, 7, 101, 10_007)
+_LATER_PERIODS = np.unique(np.geomspace(1, 10_007, 60).astype(int))
 _POINTS = 12
 _PHASE = 0.3719
 """A share of a step, or of the period, at which no wave is likely to have an edge."""
@@ -34,7 +34,7 @@ class TimeDependence:
         self._is_slow = np.any(np.diff([self._cells(k) for k in range(3)], axis=0) == 0, axis=0)
         self.culprit = self._changing_block(advance, Reader(trace, updates), path)
         needed = {switch.place for switch in trace.switches(updates)}
-        for k in (*_LATER_PERIODS, _FOR_EVER):
+        for k in (*_LATER_PERIODS.tolist(), _FOR_EVER) if self._is_slow.any() else ():
             for i in np.flatnonzero(self._is_slow & (self._cells(k) != self._cells(0))):
                 self.culprit = timed[i].block if timed[i].place in needed else self.culprit
 
@@ -66,10 +66,9 @@ class TimeDependence:
         times, states = path.t[chosen] + _PHASE * np.diff(path.t).max(), path.states[chosen]
         with np.errstate(all="ignore"):
             first = update(times, states)
-            allowed = 1e-7 * np.abs(first).max(axis=0)
-            for k in _LATER_PERIODS:
-                is_same = (np.abs(update(times + k * self._period, states) - first) <= allowed).all(axis=0)
-                for block, part in advance.parts.items():
-                    if not is_same[part].all():
-                        return block
-        return None
+            # Each later period is looked at in three of the points, in turn.
+            later = np.repeat(_LATER_PERIODS, 3)
+            turns = 5 * np.arange(len(later)) % len(times)
+            gaps = np.abs(update(times[turns] + later * self._period, states[turns]) - first[turns])
+            is_same = (gaps <= 1e-7 * np.abs(first).max(axis=0)).all(axis=0)
+        return next((block for block, part in advance.parts.items() if not is_same[part].all()), None)

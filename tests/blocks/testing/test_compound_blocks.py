@@ -134,13 +134,14 @@ def test_a_fault_inside_a_subsystem_is_named():
         (blocks.UnitDelay(0.2), {}, lambda s: np.exp(-0.2 * s) * (1 - np.exp(-0.2 * s)) / (0.2 * s)),
         (blocks.Relay(0.5, -0.5, 1, -1), {}, lambda s: 4 / np.pi * np.exp(-1j * np.arcsin(0.5)) + 0 * s),
         (blocks.LowPass(1.0, n=2), {"amplitude": [0, 2]}, lambda s: np.outer(1 / (s + 1), [0, 1])),
+        (lambda u: 100 + u[0] ** 2, {}, lambda s: 0 * s),
     ],
-    ids=["series", "resonance", "dead_time", "digital", "describing_function", "vector"],
+    ids=["series", "resonance", "dead_time", "digital", "describing_function", "vector", "even_function"],
 )
 def test_a_measured_frequency_response(unit, options, gain):
     omega = np.array([1.0, 9.0])
     assert_allclose(
-        testing.frequency_response(unit, omega, **options), gain(1j * omega), rtol=1e-4, atol=1e-9
+        testing.frequency_response(unit, omega, **options), gain(1j * omega), rtol=1e-4, atol=1e-7
     )
 
 

@@ -73,6 +73,7 @@ VARYING = {
     "periodic_damping": lambda: swap(classic(), "gain", Damped([0, 0])),
     "growing": lambda: with_gain(lambda t: t / 10 - 0.1),
     "late_pulse": lambda: with_gain(lambda t: np.where((t > 5000) & (t < 5001), -50.0, 0.5)),
+    "untraceable": lambda: with_gain(lambda t: 0.5 if t % 40 < 30 else -2),
     "step": lambda: with_gain_from(bdsim.blocks.Step(T=5, off=0.5, on=-0.5)),
     "fading_state": lambda: with_gain_from(Fading(-0.5)),
     "angle_off_by_1%": lambda: swap(classic(), "source", DetunedSource()),

@@ -12,6 +12,7 @@ from bdseek.diagrams import insert, swap
 from bdseek.diagrams.analysis.periodic.period_map import PeriodMap
 from bdseek.diagrams.averaged.averaged_system import average
 from bdseek.diagrams.averaged.stability import stability_map
+from bdseek.diagrams.cli import paper
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_gradient, paper_map, paper_newton, solve
 
 START, FAST = np.array([2.5, 3.0]), [2000, 3000]
@@ -275,3 +276,12 @@ def without_probe():
 def test_what_has_no_average_is_refused_with_the_reason(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_papers_theorems():
+    """The orbit reaches as far as the ripple √(α/ω). The first entry of H⁻¹μ goes as 1 − 2ε on the second map."""
+    assert paper.neighbourhood(paper.NEWTON, faster=4, alpha=0.05) == pytest.approx(
+        np.sqrt(0.05 / 80), rel=0.01
+    )
+    star = np.array([[0.0, 1, 1], [1, 0, 0], [1, 0, 0]])
+    assert paper.critical_coupling(np.array([10.0, 5, 5]), star, 0.7) == pytest.approx(0.5, abs=0.01)
