@@ -12,7 +12,6 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from bdseek import diagrams
-from bdseek.diagrams.averaged.averaged_system import average
 from support import paper_newton
 
 DURATION, SPACING = 600, 0.6
@@ -30,7 +29,7 @@ def best_of(count, run):
 
 def measure(omega):
     loop = paper_newton(omega=[2 * omega, 3 * omega])
-    slow, mean = best_of(5, lambda *args, **options: average(loop).simulate(*args, **options))
+    slow, mean = best_of(5, lambda *args, **options: diagrams.average(loop).simulate(*args, **options))
     fast, true = best_of(3, lambda *args, **options: diagrams.simulate(loop, *args, **options))
     return slow, fast, np.abs(mean["theta"] - true["theta"]).max()
 

@@ -8,10 +8,8 @@ from scipy.linalg import expm
 from scipy.special import iv
 
 from bdseek import blocks, diagrams
-from bdseek.diagrams import insert, swap
+from bdseek.diagrams import average, insert, stability_map, swap
 from bdseek.diagrams.analysis.periodic.period_map import PeriodMap
-from bdseek.diagrams.averaged.averaged_system import average
-from bdseek.diagrams.averaged.stability import stability_map
 from bdseek.diagrams.cli import paper
 from support import GAMMA0, HESSIAN, OPTIMUM, paper_gradient, paper_map, paper_newton, solve
 
