@@ -13,6 +13,7 @@ from bdsim.block import Block, SubsystemBlock
 from bdsim.components import Clock
 
 from ...blocks.core.base import Part
+from ...blocks.structure.gated import Gated
 from ..wiring import bdsim_adapter as adapter
 
 WIRING_OPTIONS = ("bd", "name", "inputs")
@@ -32,7 +33,10 @@ def classes() -> dict[str, type[Block]]:
 
     SUBSYSTEM is left out: it imports the module that its argument names.
     """
-    ours = {cls.__name__: cls for cls in _descendants(Part) if is_ours(cls) and not inspect.isabstract(cls)}
+    written = (
+        cls for cls in _descendants(Part) if not issubclass(cls, Gated)
+    )  # a model makes those, by old names
+    ours = {cls.__name__: cls for cls in written if is_ours(cls) and not inspect.isabstract(cls)}
     return {name: cls for cls, name in _BDSIM_NAMES.items() if name != "SUBSYSTEM"} | ours
 
 

@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.digital.holds import SampleHold, UnitDelay
-from bdseek.blocks.switching.relay import Relay
-from bdseek.diagrams.subsystems.conditional import enabled, triggered
+from bdseek.blocks import Relay, SampleHold, UnitDelay
+from bdseek.diagrams import enabled, triggered
 
 both_engines = pytest.mark.parametrize("engine", ["compiled", "bdsim"])
 
@@ -145,6 +144,13 @@ def test_a_trigger_samples_a_vector_at_a_smooth_crossing():
         trigger=lambda t: -np.sin(np.pi * t) - 0.5,
     )
     assert_allclose(result["y"], np.outer([0, 0, 7 / 6, 19 / 6], [1, 2]), atol=1e-8)
+
+
+def test_a_file_gets_the_plain_class_of_a_block_that_has_been_gated(tmp_path):
+    subsystem = enabled(box(blocks.Integrator(1.0)))
+    run(subsystem, 1, u=one, enable=one)
+    diagrams.save(subsystem, tmp_path / "enabled.json")
+    assert type(diagrams.load(tmp_path / "enabled.json")["part0"]) is blocks.Integrator
 
 
 def test_what_cannot_be_governed_is_refused():
