@@ -50,22 +50,27 @@ class _Latch(_Sized):
 class EnabledOutput(_Latch):
     """y = u while the control is 1. Otherwise it is the last such u, or `y0` at first and unless it `holds`."""
 
-    jumps_from_before = True
+    jumps_from_before = fires_at_start = True
 
     def __init__(self, y0: Array, holds: bool) -> None:
         self.holds = holds
         super().__init__(y0)
 
-    def compute(self, t: float, x: Any, u: Any, on: Any) -> Any:
-        return np.where(on > 0.5, u, self._held(x))
+    # In a simulation the last entry is 1 until u has been noted, so that no other guard sees an older value meanwhile.
+    # A controller cannot look back, so there it asks for u to be noted after each step.
 
-    # A controller cannot look back, so there the last entry asks for u to be noted after each step.
+    def compute(self, t: float, x: Any, u: Any, on: Any) -> Any:
+        return np.where((on if self.sample_time else on + x[-1]) > 0.5, u, self._held(x))
 
     def guard(self, t: float, x: Any, u: Any, on: Any) -> Any:
-        return (x[-1] - 0.5 if self.sample_time else 0.5 - on) if self.holds else -1.0
+        if not self.holds:
+            return -1.0
+        return x[-1] - 0.5 if self.sample_time else (on - x[-1]) ** 2 - 0.5
 
     def jump(self, t: float, x: Any, u: Any, on: Any) -> Any:
-        return np.hstack([np.ravel(self.compute(t, x, u, on) if self.sample_time else u), 0.0])
+        if self.sample_time:
+            return np.hstack([np.ravel(self.compute(t, x, u, on)), 0.0])
+        return np.hstack([np.ravel(np.where(x[-1] > 0.5, u, self._held(x))), 1.0 - x[-1]])
 
     def advance(self, t: float, x: Any, u: Any, on: Any) -> Any:
         return np.hstack([x[:-1], 1.0])

@@ -24,6 +24,8 @@ Source = tuple[Block, int | None]
 MOST_UNKNOWNS = 200
 _LINEAR_ITERATIONS = 4
 """One solves a linear loop, and the others make up for the rounding of its slopes."""
+_LARGEST_TRACE = 200_000
+"""Values in all iterations together. So many take a few seconds to trace, and a larger loop is solved in Python."""
 
 
 class Solve(Static):
@@ -127,6 +129,12 @@ class Loop:
             time, inputs, unknowns, lambda b, at: inspection.trace(b, "output", blocks, at)
         )
 
+        iterations = _LINEAR_ITERATIONS if _is_linear(blocks, unknowns) else self._iterations
+        if len(blocks.nodes) * (n + 1) * iterations > _LARGEST_TRACE:
+            tape.refuse(
+                f"its loop is too large for {iterations} iterations; give it fewer, or fewer unknowns"
+            )
+
         def newton_on(target: Tape, known: Any) -> Newton:
             return Newton(lambda point: blocks.replay(traced, [*point, *known], target), self._guess)
 
@@ -140,7 +148,7 @@ class Loop:
         blocks.replay(traced, [*[np.nan] * n, *known], tape)
         first, newton = len(tape.nodes), newton_on(tape, known)
         flat = flatten(list(newton.first()))
-        for _ in range(_LINEAR_ITERATIONS if _is_linear(blocks, unknowns) else self._iterations):
+        for _ in range(iterations):
             flat = once.replay(after, [*flat, *known], tape)
         solution = newton.solution(search_of(flat))
         tape.seamless.update(range(first, len(tape.nodes)))

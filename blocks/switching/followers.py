@@ -129,11 +129,16 @@ class Backlash(Hybrid):
         return np.clip(x[0], u - self.width / 2, u + self.width / 2)
 
     def derivative(self, t: float, x: Any, u: Any) -> Any:
-        return np.stack([(self.compute(t, x, u) - x[0]) / x[1], np.zeros_like(x[1])])
+        # By the cube, the memory stays measurably behind a slow input, and does not jitter across the contact.
+        behind = (self.compute(t, x, u) - x[0]) / self._resolution(x)
+        return np.stack([behind**3 * self.resolution / x[1], np.zeros_like(x[1])])
+
+    def _resolution(self, x: Any) -> Any:
+        return np.hypot(self.resolution, _FINEST * x[0])
 
     def _behind(self, x: Any, u: Any) -> Any:
         """Return how far the memory is behind y, upward and downward, in resolutions."""
-        return (np.stack([u - x[0], x[0] - u]) - self.width / 2) / np.hypot(self.resolution, _FINEST * x[0])
+        return (np.stack([u - x[0], x[0] - u]) - self.width / 2) / self._resolution(x)
 
     def guard(self, t: float, x: Any, u: Any) -> Any:
         return -1.0 if self.sample_time else self._behind(x, u) - 1

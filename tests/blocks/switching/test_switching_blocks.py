@@ -11,12 +11,8 @@ from numpy.testing import assert_allclose
 from pathsim.solvers import RK4
 from scipy.optimize import brentq
 
-from bdseek import diagrams
-from bdseek.blocks import testing
-from bdseek.blocks.switching.followers import Backlash, RateLimiter
-from bdseek.blocks.switching.friction import StickSlip
-from bdseek.blocks.switching.pid import PID
-from bdseek.blocks.switching.relay import Relay, Switch
+from bdseek import blocks, diagrams
+from bdseek.blocks import PID, Backlash, RateLimiter, Relay, StickSlip, Switch, testing
 
 both_engines = pytest.mark.parametrize("engine", ["compiled", "bdsim"])
 
@@ -80,6 +76,16 @@ def test_backlash_is_the_play_operator_in_any_unit_of_time(engine, unit):
     assert_allclose(result["y"], np.select([t < math.pi / 2, t < 1.5 * math.pi, True], phases), atol=1e-5)
 
 
+def test_a_loop_creeps_to_rest_against_its_backlash():
+    d = diagrams.Diagram()
+    d.add("x", blocks.Integrator(3.0))
+    d.add("play", Backlash(1, start=3.5))
+    d.GAIN(-1, name="feedback")
+    d.chain("x", "play", "feedback", "x")
+    result = diagrams.simulate(d, 40, dt=1)
+    assert_allclose(result["play"], 3.5 * np.exp(-result.t), atol=1e-7)
+
+
 def test_backlash_follows_steps_exactly():
     levels = np.array([3, 2.2, 1, 1.9, 2.5])
     result = response(Backlash(1), lambda t: np.take(levels, np.floor(t).astype(int)), 4.5, samples=9)
@@ -141,3 +147,9 @@ def test_anti_windup_is_pathsims():
 def test_bad_settings_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_switching_block_can_be_driven_alone():
+    times = np.linspace(0, 3, 7)
+    assert_allclose(testing.drive(RateLimiter(1, start=0), times, 2.0), np.minimum(times, 2), atol=1e-9)
+    assert_allclose(testing.drive(Relay(0.9, -0.1), times, lambda t: np.sin(2 * t)), [0, 0, 1, 1, 0, 0, 0])
