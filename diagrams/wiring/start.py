@@ -33,6 +33,7 @@ _TAKEN_FOR_A_VECTOR = re.compile(
     r"scalar variable|0-d|0-dimensional|enough dimensions|len\(\)|not subscriptable|not iterable|for @"
 )
 """What NumPy and Python say when code uses a number as a vector."""
+_KEEP_SHAPES = ("sum", "gain", "clip", "deadband", "abs", "sign", "sqrt")
 
 
 @dataclasses.dataclass(eq=False)
@@ -75,6 +76,7 @@ class Started(Opened):
         self.sampled = [block for clock in self.diagram.clocklist for block in clock.blocklist]
         self.shapes: dict[PortOf, tuple[int, ...] | None] = {}
         self.start_time: float = getattr(diagram, "_first_time", 0.0)  # a test bench may begin at any time
+        self._singles: set[PortOf] = set()  # outputs that are vectors of one, or would be if bdsim kept those
         self.given: set[Block] = set()
         with self.blaming(), np.errstate(all="ignore"):
             self.diagram.reset()
@@ -166,8 +168,13 @@ class Started(Opened):
             if not isinstance(outputs, list | tuple) or len(outputs) != block.nout:
                 raise TypeError(f"output must return a list of {block.nout} values")
             for port, value in enumerate(outputs):
-                self.shapes[block, port] = numeric_shape(value)
-                if self.shapes[block, port] is not None and not np.all(np.isfinite(value)):
+                self.shapes[block, port] = shape = numeric_shape(value)
+                is_passed_on = block.type in _KEEP_SHAPES and not self._singles.isdisjoint(
+                    self.sources[block]
+                )
+                if shape == (1,) or (shape == () and is_passed_on):
+                    self._singles.add((block, port))
+                if shape is not None and not np.all(np.isfinite(value)):
                     raise ValueError("its output is NaN or infinite; start where it is defined")
         adapter.publish(block, outputs)
 
@@ -192,9 +199,7 @@ class Started(Opened):
         try:
             return getattr(block, method)(self.start_time, block.inport_values, private(state))
         except Exception:
-            vectors = [
-                port for port, source in enumerate(self.sources[block]) if self.shapes.get(source) == (1,)
-            ]
+            vectors = [port for port, source in enumerate(self.sources[block]) if source in self._singles]
             if not vectors or not runs_user_code(block):
                 raise
         keep_vectors(block, vectors)

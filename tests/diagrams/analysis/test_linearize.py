@@ -8,12 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.digital.discrete_system import DiscreteSystem
-from bdseek.blocks.digital.holds import SampleHold
+from bdseek.blocks import PID, DiscreteSystem, SampleHold, Solve, StickSlip
 from bdseek.blocks.signals.dead_time import DeadTime
-from bdseek.blocks.structure.solve import Solve
-from bdseek.blocks.switching.friction import StickSlip
-from bdseek.blocks.switching.pid import PID
 from bdseek.diagrams.analysis.linear.linearization import linearize
 from support import HESSIAN, OPTIMUM, paper_newton
 

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.structure.solve import Solve
+from bdseek.blocks import Solve
 from support import solve
 
 ENGINES = ["compiled", "bdsim"]
@@ -99,11 +99,10 @@ def test_code_that_cannot_be_traced_is_solved_in_python():
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_no_solution_is_an_error_with_the_time_and_the_residual(engine):
-    d = implicit(lambda z, t: z * z + np.where(t < 0.6, 0, 1))
-    d.connect("z", d.INTEGRATOR(0))
-    with pytest.raises(diagrams.SimulationError, match="'z' failed at t = 0.6 s.*residual is 0.75") as caught:
+    d = implicit(lambda z, t: z * z + np.where(t < 0.5, 0, 1))
+    with pytest.raises(diagrams.SimulationError, match="'z' failed at t = 0.5 s.*residual is 0.75") as caught:
         diagrams.simulate(d, 1, dt=0.25, engine=engine)
-    assert caught.value.time == pytest.approx(0.6)
+    assert caught.value.time == pytest.approx(0.5)
 
 
 def test_a_jump_across_the_solution_is_no_solution():

@@ -7,11 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.digital.digital_pid import DigitalPID
-from bdseek.blocks.switching.friction import StickSlip
-from bdseek.blocks.switching.pid import PID
-from bdseek.blocks.switching.relay import Relay
-from bdseek.diagrams.analysis.linear.trimming import trim
+from bdseek.blocks import PID, DigitalPID, Relay, StickSlip
+from bdseek.diagrams import trim
 
 
 def driven(plant, value=0.0):
