@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
-from bdseek.diagrams.subsystems.parameters import masked
+from bdseek.diagrams import masked
 
 
 def coil(**settings):
