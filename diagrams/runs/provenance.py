@@ -5,6 +5,7 @@ Every run does this, so unlike a checkpoint's design it calls no block, and keep
 
 from __future__ import annotations
 
+import contextlib
 import math
 import types
 import zlib
@@ -25,7 +26,8 @@ from ..wiring.model import Model
 Design = dict[str, dict[str, list[Any]]]
 """For each block, its type, inputs and settings. Each has a short text, and a checksum of every digit."""
 
-_PLAIN = (bool, int, float, complex, str, np.number, np.ndarray)
+_NUMBERS = (int, float, np.number, np.ndarray)
+_PLAIN = (*_NUMBERS, str)
 
 
 def provenance(model: Model, signals: Collection[str] | None) -> dict[str, Any]:
@@ -119,8 +121,10 @@ def _checksum(value: Any, depth: int = 4) -> int:
     if not depth:  # a list may hold itself
         return 0
     if isinstance(value, types.FunctionType):
-        constants = [each for each in value.__code__.co_consts if isinstance(each, int | float)]
-        return _checksum([value.__name__, *constants])
+        known = [*value.__code__.co_consts, *(value.__defaults__ or ())]
+        with contextlib.suppress(ValueError):  # a variable of the enclosing function that is not set yet
+            known += [cell.cell_contents for cell in value.__closure__ or ()]
+        return _checksum([value.__name__, *(each for each in known if isinstance(each, _NUMBERS))])
     if isinstance(value, dict):
         return _checksum(list(value.items()), depth)
     if isinstance(value, list | tuple) and not all(isinstance(each, int | float) for each in value):

@@ -152,6 +152,7 @@ def test_any_change_of_a_design_is_found():
     variants = [{}, {"function": lambda u: 3 * u}, {"last": 1e-9}, {"gain": 2.0}, {"source": "f"}]
     changed = [[name for name, _ in differences(design(), design(**variant))] for variant in variants]
     assert changed == [[], ["f"], ["log"], ["k"], ["k"]]
+    assert differences(*(design(function=(lambda k: lambda u: k * u)(gain)) for gain in (1, 2)))
 
 
 def test_refusals(tmp_path, monkeypatch, short_run):
