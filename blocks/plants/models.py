@@ -164,7 +164,9 @@ def _first_state(x0: ArrayLike, size: int) -> Array:
 def _state_space(system: Any) -> list[Array]:
     if is_linear_system(system):
         if system.dt:
-            raise ValueError(f"system is sampled, with dt={system.dt}; pass its continuous form")
+            raise ValueError(
+                f"system is sampled, with dt={system.dt}; pass its continuous form, or use DiscreteSystem"
+            )
         matrices = _matrices(system)
     elif isinstance(system, tuple | list) and len(system) in (2, 4):
         parts = [arguments.array("system", part) for part in system]

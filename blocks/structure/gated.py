@@ -150,7 +150,8 @@ def add_gate(block: Any, port: int, resets: bool, time_input: int | None) -> Non
     bases = (own, Gated, Hybrid) if must_jump and not issubclass(own, Hybrid) else (own, Gated)
     methods = {name: method for name, method in vars(Gated).items() if callable(method)}
     members = {**methods, "__module__": own.__module__, "_blockclass": own._blockclass}
-    object.__setattr__(block, "__class__", type(own)(own.__name__, bases, members))
+    metaclass: Any = type(own)
+    object.__setattr__(block, "__class__", metaclass(own.__name__, bases, members))
     vars(block)["gates"] = (*block.gates, (port, resets))
 
 

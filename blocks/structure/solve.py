@@ -38,7 +38,7 @@ class Solve(Static):
     Ports: u → y.
     """
 
-    formula = r"$y=u$"
+    formula = r"$\mathrm{solve}$"
     loop: Loop | None = None
 
     def __init__(self, guess: ArrayLike = 0.0, *, iterations: int = 40, **options: Any) -> None:

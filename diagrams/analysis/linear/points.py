@@ -70,7 +70,7 @@ class PointValues:
 
     def fire(self, blocks: list[Block]) -> list[Block]:
         """Let those blocks jump that would do so at once in a run from here, and return them."""
-        fired = []
+        fired: list[Block] = []
         for block in blocks:
             if isinstance(block, Hybrid) and block.fires_at_start:
                 point = self.t, self.inputs(block), self.states[block]

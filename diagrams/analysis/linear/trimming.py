@@ -65,7 +65,7 @@ class RestPoint(OperatingPoint):
         """Return the diagram with the free inputs at their values, and its delays filled."""
         for name, block in Opened(diagram).blocks.items():
             if isinstance(block, bdsim.blocks.Constant) and np.array_equal(
-                block.value, self._guesses.get(name)
+                block.value, self._guesses.get(name, [])
             ):
                 diagram = swap(diagram, name, bdsim.blocks.Constant(self.inputs[name]))
             elif isinstance(block, DeadTime) and name in self._delayed:

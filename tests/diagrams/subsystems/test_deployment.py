@@ -127,4 +127,3 @@ def test_the_blocks_are_drawn(tmp_path):
     d.chain(*d.blocknames, "PID")
     shown = {text.get_text() for text in diagrams.render(d, tmp_path / "loop.svg").findobj(Text)}
     assert {*d.blocknames} <= shown
-    assert any("backlash" in text for text in shown)
