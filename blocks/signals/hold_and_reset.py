@@ -88,6 +88,3 @@ class Reset(Timed):
         pull = -np.expm1(-self.pull * dt) / dt if dt else self.pull
         back = np.clip(pull * (self.theta0 - theta), -self.speed, self.speed)
         return np.where(self._is_on(t, on), back, rate)
-
-
-Switch = Timed

@@ -16,6 +16,7 @@ from ...blocks.tracing.inspection import RANDOM
 from ...blocks.tracing.symbols import UntraceableError
 from ..results.series import RunEnd
 from ..wiring import bdsim_events
+from .compiled.delay_lines import MOST_VALUES
 from .compiled.traced_loop import TracedLoop
 from .python.callbacks import Callbacks
 from .python.lookout import Lookout
@@ -177,7 +178,7 @@ class Runner:
         self._remarks += self._loop.watch.remarks if self._loop else []
         traced = trace if self.engine == "compiled" else None
         is_whole = traced and all(type(call.block) is DeadTime for call in traced.calls)
-        if traced and is_whole and not (is_stiff or in_python):
+        if traced and is_whole and self._past.layout.width <= MOST_VALUES and not (is_stiff or in_python):
             self._loop = TracedLoop(run, traced, self._past, tolerance)
             return
         system = TracedSystem(traced) if traced else run.system

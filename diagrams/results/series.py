@@ -90,7 +90,7 @@ class TimeSeries:
         if name in self._signals:
             return self._signals[name]
         if self._is_parameter(name):
-            return self["theta"][:, self.parameter_names.index(name)]
+            return self[self._role("theta", "theta")][:, self.parameter_names.index(name)]
         if (gamma := self._inverted(name)) is None:
             raise unknown("signal", name, [*self._signals, *filter(self._is_parameter, self.parameter_names)])
         return _inverse(gamma)
@@ -107,7 +107,9 @@ class TimeSeries:
 
     def _entry_names(self, name: str) -> Sequence[str]:
         """Return the parameters' names if a signal has an entry, or a row and a column, for each."""
-        is_theirs = name.rpartition("/")[2].startswith(_PER_PARAMETER)
+        is_theirs = name.rpartition("/")[2].startswith(_PER_PARAMETER) or any(
+            name == self._role(role) for role in ("theta", "estimate", "hessian", "inverse_hessian")
+        )
         return (
             self.parameter_names
             if is_theirs and set(self[name].shape[1:]) == {len(self.parameter_names)}
@@ -127,7 +129,12 @@ class TimeSeries:
         return naming.by_position(self.parameter_names, {argument: value})[argument]
 
     def _is_parameter(self, name: object) -> bool:
-        return name in self.parameter_names and "theta" in self._signals and bool(self._entry_names("theta"))
+        theta = self._role("theta", "theta")
+        return name in self.parameter_names and theta in self._signals and bool(self._entry_names(theta))
+
+    def _role(self, role: str, label: str = "") -> str:
+        """Return the name of the signal with a role, or "". A run that recorded no roles goes by the usual label."""
+        return label if self.roles is None else self.roles.get(role) or ""
 
     @property
     def shows_ripple(self) -> bool:
@@ -144,7 +151,7 @@ class TimeSeries:
         if self.engine == "averaged" and window is None:
             return self[name]
         if name not in self._signals and self._is_parameter(name):
-            return self.averaged("theta", window)[:, self.parameter_names.index(name)]
+            return self.averaged(self._role("theta", "theta"), window)[:, self.parameter_names.index(name)]
         if name not in self._signals and name in self:
             # The inverse of the mean, since that Γ steers the loop.
             return _inverse(self.averaged(name.removesuffix("_inverse"), window))
@@ -162,9 +169,18 @@ class TimeSeries:
         return averaging.average(self.t, values, self.tones, window)
 
     def _without_tones(self, name: str) -> Array:
-        if f"{name}_hat" in self:
+        estimate = self._role("estimate")
+        if name == self._role("theta") and estimate in self:
+            return self[estimate]
+        # The labels of other seekers in the diagram, and of a run without roles, are taken at their word.
+        if f"{name}_hat" in self and (self.roles is None or name.endswith("/theta")):
             return self[f"{name}_hat"]
-        if len(self.t) > 2 and not name.endswith("_hat") and averaging.oscillates(self[name]):
+        if (
+            len(self.t) > 2
+            and name != estimate
+            and not name.endswith("_hat")
+            and averaging.oscillates(self[name])
+        ):
             warnings.warn(
                 f"the tones of the probe are unknown, so any ripple stays in the average of {name!r}, and the "
                 "output may be too coarse to show it; pass window= in seconds, or give a periodic probe's "
@@ -174,10 +190,11 @@ class TimeSeries:
         return self[name]
 
     def _inverted(self, name: object) -> Array | None:
-        if isinstance(name, str) and name.rpartition("/")[2] == "gamma_inverse":
-            gamma = self._signals.get(name.removesuffix("_inverse"))
-            return gamma if gamma is not None and gamma.ndim == 3 else None
-        return None
+        if not isinstance(name, str) or (stem := name.removesuffix("_inverse")) == name:
+            return None
+        is_gamma = stem == self._role("inverse_hessian", "gamma") or stem.endswith("/gamma")
+        gamma = self._signals.get(stem) if is_gamma else None
+        return gamma if gamma is not None and gamma.ndim == 3 else None
 
 
 def _inverse(matrices: Array) -> Array:

@@ -16,6 +16,10 @@ from ..traces.trace import Trace
 
 SLOTS = 4
 """Pieces in a window. A step may span all but the last, so steps can lengthen again after a violent moment."""
+MOST_VALUES = 100
+"""In all dead times together. Each step copies its windows, so with more the loop in Python is faster."""
+_NOISE = 0.02
+"""A smaller share of the allowed error may be rounding, which must not keep the steps from growing."""
 
 
 class Windows:
@@ -74,5 +78,6 @@ def recorder(layout: history.Layout) -> Callable[[Any], Any]:
     # A step that stands although it does not fit has hopped across a jump.
     is_hop = (misfit > 1) | (high - low <= 4 * resolution)
     powers = np.where(is_hop, history.constant(values[-1]), powers)
-    traced = Traced(tape, layout.row(low, high, powers, previous, allowed), swing, np.max(misfit))
+    worst = np.where(np.max(misfit) > _NOISE, np.max(misfit), 0.0)
+    traced = Traced(tape, layout.row(low, high, resolution, powers, previous, allowed), swing, worst)
     return lambda given: traced.structure.function(given, traced.constants)

@@ -243,11 +243,9 @@ class Stepper:
         """Return the inputs of the dead times at the nodes of a step."""
         inputs = self._structure.part("delayed", at.DELAYED)
         terms = interpolation.fit(piece, functools.partial(self._call, self._rate))
-        margin, values = casadi.fmin(shortest, piece.length / 2), []
-        for fraction in (history.NODES + 1) / 2:
-            t = casadi.fmin(
-                casadi.fmax(piece.start + fraction * piece.length, piece.start + margin), end - margin
-            )
+        (middle, half), values = history.span(piece.start, end, shortest, casadi), []
+        for node in history.NODES.tolist():
+            t = middle + half * node
             x = interpolation.evaluate(terms, (t - piece.start) / piece.length)
             values.append(self._call(inputs, t, x, piece.held))
         return values

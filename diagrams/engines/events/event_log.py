@@ -50,7 +50,7 @@ class EventLog:
     def add(self, t: float, fired: Iterable[int], x: Array, held: Array) -> None:
         """Note the triggers that have fired together, and left this state."""
         for index in fired:
-            self.events.append(Event(t, self._names[index], self._triggers.entries[index]))
+            self.events.append(Event(float(t), self._names[index], self._triggers.entries[index]))
             rhythm = self._rhythms[index]
             times = rhythm.times
             if times and t == times[-1]:

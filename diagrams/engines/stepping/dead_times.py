@@ -90,11 +90,10 @@ class DeadTimes:
 
         `inputs_at(times)` gives a row of the values of `signals` for each time within the step.
         """
-        margin = min(self._resolution, (end - begin) / 2)
 
         def sampled(low: float, high: float) -> Array:
-            times = np.clip((low + high) / 2 + (high - low) / 2 * history.NODES, begin + margin, end - margin)
-            return inputs_at(times)
+            middle, half = history.span(low, high, self._resolution)
+            return inputs_at(middle + half * history.NODES)
 
         if end <= begin or not self.blocks:
             return
@@ -109,7 +108,8 @@ class DeadTimes:
                     found.append((low, high, *piece))
         self.make_room(len(found), begin)
         for low, high, powers, allowed in sorted(found, key=lambda piece: piece[0]):
-            self.table[self.count] = self.layout.row(low, high, powers, self.table[self.count - 1], allowed)
+            previous = self.table[self.count - 1]
+            self.table[self.count] = self.layout.row(low, high, self._resolution, powers, previous, allowed)
             self.count += 1
 
     def at(self, t: float) -> Array:

@@ -55,9 +55,9 @@ class Layout:
         powers = self.powers(np.arange(self.size))[:, self.part(signal)]
         return np.concatenate([[START, MIDDLE, HALF, SHARP + signal], powers.ravel()]).astype(np.int64)
 
-    def row(self, low: Any, high: Any, powers: Any, previous: Any, allowed: Any) -> Any:
+    def row(self, start: Any, end: Any, resolution: Any, powers: Any, previous: Any, allowed: Any) -> Any:
         """Return the row of a piece that follows the row `previous`."""
-        half = (high - low) / 2
+        middle, half = span(start, end, resolution)
         shorter = np.minimum(half, previous[HALF])
         left, right = (
             wrap(np.array([[1.0], [scale], [scale * scale]]))
@@ -66,7 +66,13 @@ class Layout:
         gaps = np.abs(left * (_AT_END @ self.powers(previous)) - right * (_AT_START @ powers))
         excess = np.max(gaps / (_SHARP * allowed), axis=0)
         is_sharp = [1.0 * (np.max(excess[self.part(i)]) > 1) for i in range(len(self.widths))]
-        return wrap(np.concatenate([np.array([low, (low + high) / 2, half, *is_sharp]), powers.ravel()]))
+        return wrap(np.concatenate([np.array([start, middle, half, *is_sharp]), powers.ravel()]))
+
+
+def span(start: Any, end: Any, resolution: Any, functions: Any = np) -> tuple[Any, Any]:
+    """Return the middle and the half of a piece's nodes. They stay clear of its ends, where a jump may lie."""
+    half = (end - start) / 2
+    return start + half, half - functions.fmin(resolution, half / 2)
 
 
 def fit(values: Any, length: Any, swing: Any, tolerance: Any, noise: Any, resolution: Any) -> tuple[Any, ...]:
@@ -81,7 +87,7 @@ def fit(values: Any, length: Any, swing: Any, tolerance: Any, noise: Any, resolu
     allowed = tolerance * swing + accuracy.ROUNDING * np.abs(values[0]) + noise
     # The times themselves are rounded, which shows on a steep signal.
     misfit = np.max(np.abs(_TO_TAIL @ changes), axis=0) / (
-        allowed + own * np.minimum(resolution / length, 1e-6)
+        allowed + own * np.minimum(0.02 * resolution / length, 0.01)
     )
     return _TO_POWERS @ changes + constant(values[0]), misfit, allowed, swing
 

@@ -63,3 +63,12 @@ def test_a_delay_too_short_for_the_run_is_refused(engine):
     d.connect(d.TIME(), d.add("late", blocks.DeadTime(1e-6)))
     with pytest.raises(ValueError, match="'late' delays by 1e-06 s.*blocks.Delay"):
         diagrams.simulate(d, 100, engine=engine)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "bdsim"])
+def test_a_signal_that_starts_at_zero_is_recorded_in_few_pieces(engine):
+    d = diagrams.Diagram()
+    d.WAVEFORM("sine", phase=0.5, name="u")
+    d.add("late", blocks.DeadTime(2.0))
+    d.chain("u", "late")
+    assert len(diagrams.simulate(d, 2, engine=engine).end.delays["late"]) < 200

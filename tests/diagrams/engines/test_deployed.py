@@ -10,9 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.digital.digital_pid import DigitalPID
-from bdseek.blocks.digital.discrete_system import DiscreteSystem
-from bdseek.blocks.digital.holds import SampleHold, UnitDelay
+from bdseek.blocks import DigitalPID, DiscreteSystem, SampleHold, UnitDelay
 from support import paper_cost, paper_map
 
 from .test_hybrid import Crossings, Latch

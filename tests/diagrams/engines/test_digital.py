@@ -4,15 +4,13 @@ import bdsim
 import control
 import numpy as np
 import pytest
+from benchmarks import random_diagrams_on_ticks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.core.discrete import Discrete
+from bdseek.blocks import DigitalPID, Discrete, DiscreteSystem, SampleHold, UnitDelay
 from bdseek.blocks.core.own_runner import EndOfRun
-from bdseek.blocks.digital.digital_pid import DigitalPID
-from bdseek.blocks.digital.discrete_system import DiscreteSystem
-from bdseek.blocks.digital.holds import SampleHold, UnitDelay
 
 both_engines = pytest.mark.parametrize("engine", ["compiled", "bdsim"])
 MOTOR = control.tf([1], [1, 1, 0])
@@ -221,6 +219,11 @@ def test_a_block_in_python_runs_only_at_its_ticks_and_may_end_the_run():
     assert_allclose(result["b0"], [0, 1, 1.5, 2, 2.5])
     assert times[-5:] == [0, 0.5, 1, 1.5, 2] and set(times[:-5]) <= {0}
     assert result.complete and result.stop_reason == "block 'b0' ended the run at t = 2 s: it is empty"
+
+
+@pytest.mark.parametrize(("seed", "engine"), [*((seed, "auto") for seed in (3, 11, 42, 78)), (5, "bdsim")])
+def test_a_random_diagram_on_a_grid_agrees_with_whole_numbers(seed, engine):
+    assert random_diagrams_on_ticks.verdict(seed, engine) == "right"
 
 
 def test_bdsims_own_runner_says_that_it_cannot_keep_the_timing():

@@ -1,13 +1,16 @@
 """Blocks with guards and jumps, against closed forms."""
 
+import shutil
+from pathlib import Path
+
 import bdsim
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import blocks, diagrams
-from bdseek.blocks.core.hybrid import Hybrid
-from bdseek.blocks.digital.holds import SampleHold, UnitDelay
+from bdseek.blocks import Hybrid, SampleHold, UnitDelay
+from bdseek.diagrams.engines.compiled import batches, native, stepper, traced_loop
 
 from .test_digital import Count, Index, both_engines, chained
 
@@ -220,7 +223,7 @@ def test_a_run_goes_on_from_the_end_of_another(engine, tmp_path):
         Crossings(),
         blocks.LinearSystem(([1], [1, 1])),
     )
-    d = chained(lambda t: np.sign(np.sin(4 * t)), *parts)
+    d = chained(bdsim.blocks.WaveForm("square", freq=4, unit="rad/s"), *parts)
     d.add("count", Count(period=0.1))
     whole = diagrams.simulate(d, 4, dt=0.1, engine=engine)
     diagrams.simulate(d, 1.8, dt=0.1, engine=engine).save(tmp_path / "first.npz")
@@ -231,3 +234,32 @@ def test_a_run_goes_on_from_the_end_of_another(engine, tmp_path):
     for name in whole:
         assert_allclose(rest[name][1:], whole[name][19:], atol=1e-8, err_msg=name)
     assert_allclose([event.time for event in rest.events], [2.3, 3.7])
+
+
+def test_the_stored_sample_has_its_events_and_goes_on():
+    first = diagrams.Result.load(Path(__file__).parents[2] / "samples" / "result-v1-events.npz")
+    assert first.events == (pytest.approx((1.5, "b1", 0)),)
+    d = chained(lambda t: np.sin(np.pi * (t - 1)), blocks.DeadTime(0.5), Crossings())
+    rest = diagrams.simulate(d, 2, dt=0.25, start=first)
+    assert_allclose(rest["b0"], np.sin(np.pi * (rest.t - 1.5)), atol=1e-8)
+    assert rest.t[0] == 2 and rest["b1"][-1] == 2
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_ticks_jumps_and_dead_times_give_the_same_bits_in_c(monkeypatch):
+    parts = blocks.DeadTime(0.25), SampleHold(0.1), Latch(0.5, -0.5), UnitDelay(0.2), blocks.DeadTime(0.3)
+    d = chained(lambda t: np.sin(t), *parts, SampleHold(0.1))
+    d.add("count", Count(period=0.3))
+    monkeypatch.setattr(stepper, "_INLINE_UP_TO", 0)
+    monkeypatch.setattr(batches, "_compiling_pays", lambda *_: False)
+    interpreted = diagrams.simulate(d, 40, dt=0.05)
+    monkeypatch.setattr(batches, "_compiling_pays", lambda *_: True)
+    monkeypatch.setattr(native, "_FINAL", native._DRAFT)
+    diagrams.simulate(d, 40, dt=0.05)
+    for build in native.unfinished_builds():
+        build.wait()
+    monkeypatch.setattr(traced_loop.Interpreted, "__call__", None)
+    compiled = diagrams.simulate(d, 40, dt=0.05)
+    assert compiled.events == interpreted.events and len(compiled.events) == 13
+    for name in compiled:
+        assert_array_equal(compiled[name], interpreted[name], err_msg=name)

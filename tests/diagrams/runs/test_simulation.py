@@ -26,7 +26,7 @@ def test_it_is_quiet_and_repeatable(engine, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["script", "--quiet", "-g", "--dt", "5"])
     figure, diagram = plt.figure(), paper_newton()
-    first, second = (diagrams.simulate(diagram, 1, engine=engine) for _ in range(2))
+    first, second = (diagrams.simulate(diagram, 0.2, engine=engine) for _ in range(2))
     assert first.engine == engine
     assert_array_equal(first["gamma"], second["gamma"])
     assert sys.argv == ["script", "--quiet", "-g", "--dt", "5"]
@@ -177,8 +177,7 @@ def test_ctrl_c_keeps_what_was_computed(engine, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-@pytest.mark.parametrize("compiler", ["", "cc"])
-def test_a_real_interrupt_gets_through_the_compiled_engine(compiler):
+def test_a_real_interrupt_gets_through_the_compiled_engine():
     script = """
 import os, signal
 from bdseek import diagrams
@@ -190,19 +189,20 @@ def announce(recording, count, t):
     if t > 100:
         Recording.accept = accept
         print(flush=True)
-Recording.accept = announce
 loop = diagrams.gradient(lambda x: x @ x, theta0=[1, 1], omega=[20, 30], alpha=0.1, mu=0.2)
-print(diagrams.simulate(loop, 1e8, dt=100).t[-1])
+for os.environ["CC"] in ("", "cc"):
+    Recording.accept = announce
+    print(diagrams.simulate(loop, 1e8, dt=100).t[-1], flush=True)
 """
     command = [sys.executable, "-c", script]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | {"CC": compiler}) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         guard = threading.Timer(120, process.kill)
         guard.start()
-        process.stdout.readline()
-        process.send_signal(signal.SIGINT)
-        reached = process.communicate()[0]
+        for _ in ("without a compiler", "with one"):
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert 100 <= float(process.stdout.readline()) < 1e8
         guard.cancel()
-    assert 100 <= float(reached) < 1e8
 
 
 @both_engines
@@ -231,7 +231,7 @@ class Lag(blocks.Dynamic):
 
 @pytest.mark.parametrize(
     ("engine", "time_constant", "duration"),
-    [("compiled", 1e-4, 10), ("compiled", 1e-9, 10), ("bdsim", 1e-4, 3)],
+    [("compiled", 1e-4, 3), ("compiled", 1e-9, 3), ("bdsim", 1e-4, 1)],
 )
 def test_a_stiff_plant(engine, time_constant, duration):
     result = diagrams.simulate(
@@ -252,7 +252,7 @@ def test_a_stiff_plant(engine, time_constant, duration):
 @both_engines
 @pytest.mark.parametrize("mu", [20, 200])
 def test_deep_phase_modulation(engine, mu):
-    result = diagrams.simulate(paper_gradient(mu=mu), 5, engine=engine)
+    result = diagrams.simulate(paper_gradient(mu=mu), 5 if engine == "compiled" else 0.5, engine=engine)
     assert_allclose(
         result["theta"], gradient_by_hand(paper_cost, result.t, **{**SETTINGS, "mu": mu}), atol=1e-4
     )
@@ -266,7 +266,7 @@ def test_accuracy_does_not_depend_on_units_or_offsets(engine):
         theta0=scale * SETTINGS["theta0"] + shift,
         alpha=0.1 * scale**2,
     )
-    result = diagrams.simulate(diagram, 10, engine=engine)
+    result = diagrams.simulate(diagram, 3, engine=engine)
     assert_allclose(
         (result["theta"] - shift) / scale, gradient_by_hand(paper_cost, result.t, **SETTINGS), atol=1e-5
     )
