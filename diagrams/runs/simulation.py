@@ -15,9 +15,9 @@ from ...blocks.tracing.hidden_state import declared_state
 from ..analysis.checks import spoilers
 from ..analysis.goals import GoalWatch
 from ..engines.compiled import native
-from ..engines.events.event_log import EndlessError
 from ..engines.events.triggers import WatchedModel
 from ..engines.runner import DistrustedError, Runner
+from ..engines.stepping.event_log import EndlessError
 from ..engines.stepping.failure import FaultError
 from ..engines.stepping.progress import Progress
 from ..engines.stepping.recording import Recording

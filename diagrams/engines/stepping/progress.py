@@ -9,8 +9,8 @@ import numpy as np
 from ....blocks.core.arguments import Array
 from ....blocks.core.discrete import Discrete
 from ...results.series import RunEnd
-from ..events.event_log import EventLog
 from ..events.triggers import Triggers, WatchedModel
+from .event_log import EventLog
 from .recording import Recording
 from .schedule import Schedule
 from .systems import BdsimSystem

@@ -29,8 +29,8 @@ from ...wiring.model import Model
 
 Evaluate = Callable[[Any, list[Any], Any, Any], Any]
 
-_LONGEST_CASCADE = 64
-"""A longer one goes on at the end of the step."""
+_MOST_ROUNDS = 16
+"""For blocks whose guards read each other. What is left fires at the end of the step."""
 
 
 def next_state(model: Model, trace: Trace, block: Any, dt: float, lead: int) -> Any:
@@ -75,7 +75,7 @@ class Jumps:
         held = len(trace.x) + np.arange(len(trace.held))
         self._places = model.states(np.arange(len(trace.x)), held)
         self._hybrids = list(trace.guards)
-        self._rounds = self._longest_cascade()
+        self._rounds = self._cascade()
 
     def at_start(self, evaluate: Evaluate, t: Any, x: Any) -> Any:
         """Go through the instant at which a measurement comes in."""
@@ -96,17 +96,21 @@ class Jumps:
 
     def fire(self, evaluate: Evaluate, t: Any, x: Any, stage: float = math.inf) -> Any:
         """Let the guards fire that are heeded in a stage, and those that their jumps set off."""
-        blocks, trace = [b for b in self._hybrids if self._instants.heeded_from(b) <= stage], self._trace
-        values = flatten([[trace.guards[block], trace.jumps[block][: block.state_size]] for block in blocks])
-        for _ in range(self._rounds if blocks else 0):
-            found, end, changes = evaluate(("fire", *blocks), values, t, x), 0, []
-            for block in blocks:
-                begin, middle, end = end, end + block.guard_count, end + block.nstates
-                own, kept = np.split(self._places[block], [block.state_size])
-                fires, signs = heed(sign(found[begin:middle]), x[kept], 1.0, 1.0 * block.fires_at_start)
-                changes.append([np.where(np.max(fires) > 0, found[middle:end], x[own]), signs])
-            x = _with(x, np.concatenate([self._places[block] for block in blocks]), changes)
+        for together in self._rounds:
+            if blocks := [block for block in together if self._instants.heeded_from(block) <= stage]:
+                x = self._fire_once(evaluate, t, x, blocks)
         return x
+
+    def _fire_once(self, evaluate: Evaluate, t: Any, x: Any, blocks: list[Any]) -> Any:
+        trace = self._trace
+        values = flatten([[trace.guards[block], trace.jumps[block][: block.state_size]] for block in blocks])
+        found, end, changes = evaluate(("fire", *blocks), values, t, x), 0, []
+        for block in blocks:
+            begin, middle, end = end, end + block.guard_count, end + block.nstates
+            own, kept = np.split(self._places[block], [block.state_size])
+            fires, signs = heed(sign(found[begin:middle]), x[kept], 1.0, 1.0 * block.fires_at_start)
+            changes.append([np.where(np.max(fires) > 0, found[middle:end], x[own]), signs])
+        return _with(x, np.concatenate([self._places[block] for block in blocks]), changes)
 
     def _tick(self, evaluate: Evaluate, t: Any, x: Any, action: Action, blocks: list[Any]) -> Any:
         every, offset = self._steps[action.rate]
@@ -121,19 +125,21 @@ class Jumps:
         found = evaluate((action.method, *blocks), values, t, x)
         return _with(x, places, found if is_due is True else np.where(is_due, found, x[places]))
 
-    def _longest_cascade(self) -> int:
-        """Return how many jumps can follow each other at one instant, if none repeats."""
+    def _cascade(self) -> list[list[Any]]:
+        """Return the blocks that get a turn in each round: first all, and then one layer of a chain after another."""
         owners = {2 + place: block for block in self._hybrids for place in self._places[block].tolist()}
         graph = nx.DiGraph()
         graph.add_nodes_from(self._hybrids)
         for block, guards in self._trace.guards.items():
             read = owners if self._trace.calls else self._trace.tape.variables_in(flatten(guards))
             graph.add_edges_from((owners[variable], block) for variable in read if variable in owners)
-        loops, lengths = nx.condensation(graph), dict[int, int]()
-        for loop in nx.topological_sort(loops):
-            own = sum(block.guard_count + block.fires_at_start for block in loops.nodes[loop]["members"])
-            lengths[loop] = own + max((lengths[source] for source in loops.predecessors(loop)), default=0)
-        return min(max(lengths.values(), default=0), _LONGEST_CASCADE)
+        loops, rounds = nx.condensation(graph), [self._hybrids]
+        for depth, layer in enumerate(nx.topological_generations(loops)):
+            groups = [loops.nodes[loop]["members"] for loop in layer]
+            turns = max(sum(block.guard_count + block.fires_at_start for block in group) for group in groups)
+            members = set().union(*groups)
+            rounds += [[b for b in self._hybrids if b in members]] * (min(turns, _MOST_ROUNDS) - (depth == 0))
+        return rounds
 
 
 def _waiting_for_measurement(model: Model) -> set[Any]:

@@ -65,7 +65,6 @@ def test_a_delay_too_short_for_the_run_is_refused(engine):
         diagrams.simulate(d, 100, engine=engine)
 
 
-@pytest.mark.parametrize("engine", ["compiled", "bdsim"])
 def test_a_signal_that_starts_at_zero_is_recorded_in_few_pieces(engine):
     d = diagrams.Diagram()
     d.WAVEFORM("sine", phase=0.5, name="u")

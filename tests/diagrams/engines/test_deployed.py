@@ -80,6 +80,13 @@ def test_jumps_show_in_the_step_that_causes_them():
     assert_array_equal(stepped(law(Crossings()), readings), [0, 0, 0, 1, 1, 1, 1])
 
 
+def test_a_chain_of_jumps_costs_no_more_than_its_length(tmp_path):
+    chains = [law(*(Latch(0.6, 0.4) for _ in range(count))) for count in (3, 12)]
+    short, long = (diagrams.export_c(chain, 0.1, tmp_path)[0].stat().st_size for chain in chains)
+    assert long < 5 * short
+    assert_array_equal(stepped(chains[1], [1, 0, 1]), [1, 0, 1])
+
+
 def test_a_checkpoint_keeps_the_side_of_each_guard(tmp_path):
     first = diagrams.Controller(law(SampleHold(0.1), Crossings()), dt=0.1, outlier_factor=None)
     first.step(-1.0)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from ....blocks.core.arguments import Array
 from ...results.series import Event
 from ...wiring import bdsim_adapter as adapter
-from ..stepping.failure import FaultError
-from ..stepping.schedule import Schedule
-from .triggers import Triggers
+from ..events.triggers import Triggers
+from .failure import FaultError
+from .schedule import Schedule
 
 _MOST_AT_ONE_INSTANT = 1000
 """Firings of one trigger."""
