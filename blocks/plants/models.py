@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from ..core import arguments, mathtext
 from ..core.arguments import Array
 from ..core.base import Dynamic, accepts
-from ..core.settled import Settled, signal_shape
+from ..core.settled import Settled
+from ..linear.realization import companion_form, first_state, for_vector, is_linear_system, state_space
 from .maps import checked_function, checked_times, scalar_cost
 
 _ROUNDING = 1e-13
@@ -88,14 +89,7 @@ class LinearSystem(Settled):
             self.built_with = (_coefficients(system, matrices),), keywords
         self.formula = f"${mathtext.transfer_function(*matrices)}$"
         has_steady_state = x0 is None and not _has_pole_at_zero(matrices[0])
-        outputs, inputs = matrices[3].shape
-        if n is not None and (outputs, inputs) == (1, 1):
-            matrices = [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
-        elif n not in (None, inputs):
-            raise ValueError(
-                f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"
-            )
-        self.A, self.B, self.C, self.D = matrices
+        self.A, self.B, self.C, self.D = for_vector(matrices, n)
         self.passes_input = bool(self.D.any())
         self.rest_per_input = -np.linalg.solve(self.A, self.B) if has_steady_state else np.zeros_like(self.B)
         if start is not None:
@@ -104,7 +98,7 @@ class LinearSystem(Settled):
             start = 0.0
         super().__init__(self.B.shape[1], start, **options)
         if x0 is not None:
-            self._x0 = _first_state(x0, len(self.A))
+            self._x0 = first_state(x0, len(self.A))
 
     def output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return (len(self.C),) if len(self.C) > 1 else ()
@@ -119,16 +113,11 @@ class LinearSystem(Settled):
         return self.A @ x + self.B @ u
 
 
-def is_linear_system(item: Any) -> bool:
-    """Say whether this is a system of python-control or scipy.signal, without importing the former."""
-    return hasattr(item, "poles") and hasattr(item, "dt")
-
-
 def _coefficients(system: Any, matrices: list[Array]) -> list[Array]:
     """Return [numerator, denominator] if that gives the system's own states, else [A, B, C, D]."""
     if hasattr(system, "num") and matrices[3].size == 1:
         fraction = [np.ravel(system.num).copy(), np.ravel(system.den).copy()]
-        if all(map(np.array_equal, _companion_form(*fraction), matrices)):
+        if all(map(np.array_equal, companion_form(*fraction), matrices)):
             return fraction
     return matrices
 
@@ -152,73 +141,12 @@ def _has_pole_at_zero(A: Array) -> bool:
     return bool(abs(poles[0]) <= 1e-12)
 
 
-def _first_state(x0: ArrayLike, size: int) -> Array:
-    state = arguments.array("x0", x0).ravel()
-    if len(state) not in (1, size):
-        raise ValueError(
-            f"x0 has {len(state)} values, but the system has {size} states; give {size}, or x0=0"
-        )
-    return state * np.ones(size)
-
-
 def _state_space(system: Any) -> list[Array]:
-    if is_linear_system(system):
-        if system.dt:
-            raise ValueError(
-                f"system is sampled, with dt={system.dt}; pass its continuous form, or use DiscreteSystem"
-            )
-        matrices = _matrices(system)
-    elif isinstance(system, tuple | list) and len(system) in (2, 4):
-        parts = [arguments.array("system", part) for part in system]
-        try:
-            matrices = _companion_form(*parts) if len(parts) == 2 else _completed(*parts)
-        except ValueError as error:
-            raise ValueError(
-                f"system={arguments.show(system)} has no state-space form ({error}); give a proper transfer "
-                "function, or matrices whose sizes agree"
-            ) from None
-    else:
-        raise TypeError(
-            f"system={arguments.show(system)} is not a linear system; pass one of python-control or scipy.signal, "
-            "(numerator, denominator) or (A, B, C, D)"
+    if is_linear_system(system) and system.dt:
+        raise ValueError(
+            f"system is sampled, with dt={system.dt}; pass its continuous form, or use DiscreteSystem"
         )
-    if np.size(matrices[0]) == 0:
-        raise ValueError("system has no state, so it is only a gain; put that into the map")
-    return [np.atleast_2d(arguments.array("system", matrix)) for matrix in matrices]
-
-
-def _completed(*matrices: Array) -> list[Any]:
-    from scipy import signal  # slow to import
-
-    return list(signal.abcd_normalize(*matrices))
-
-
-def _matrices(system: Any) -> list[Any]:
-    if hasattr(system, "ninputs"):  # of python-control
-        if hasattr(system, "num") and (system.noutputs, system.ninputs) == (1, 1):
-            return _companion_form(system.num[0][0], system.den[0][0])
-    elif hasattr(system, "gain"):
-        return _companion_form(system.gain * np.poly(system.zeros), np.poly(system.poles))
-    elif hasattr(system, "num"):
-        return _companion_form(system.num, system.den)
-    linear = system.to_ss()
-    return [linear.A, linear.B, linear.C, linear.D]
-
-
-def _companion_form(numerator: Any, denominator: Any) -> list[Array]:
-    """Return the A, B, C and D of `scipy.signal.tf2ss`, which itself drops the small coefficients of slow zeros."""
-    rows, denominator = np.atleast_2d(numerator), np.trim_zeros(np.atleast_1d(denominator), "f")
-    if rows.ndim > 2 or denominator.ndim > 1 or not len(denominator):
-        raise ValueError("its denominator is not one polynomial")
-    rows, lower = rows / denominator[0], denominator[1:] / denominator[0]
-    n = len(lower)
-    # A leading term is rounding if it counts for nothing even as high as the fastest pole, in any unit of time.
-    fastest = np.max(np.abs(lower) ** (1 / np.arange(1.0, n + 1)), initial=0.0) or 1.0
-    terms = np.abs(rows).max(axis=0) * fastest ** -np.arange(float(rows.shape[1]))
-    rows = rows[:, np.argmax(terms > 1e-14 * terms.max()) :] if terms.any() else rows[:, -1:]
-    if rows.shape[1] > n + 1:
-        raise ValueError("it is improper, with more zeros than poles")
-    rows = np.pad(rows, [(0, 0), (n + 1 - rows.shape[1], 0)])
-    A = np.eye(n, k=-1)
-    A[:1] = -lower
-    return [A, np.eye(n, 1), rows[:, 1:] - rows[:, :1] * lower, rows[:, :1]]
+    A, B, C, D = state_space(system)
+    if not A.size:  # a gain, which gets an idle state
+        A, B, C = np.zeros((1, 1)), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
+    return [A, B, C, D]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core import arguments
 from ..core.base import Dynamic
-from ..digital.digital_pid import _checked_limits as checked_limits
+from ..digital.digital_pid import checked_limits
 
 
 class PID(Dynamic):

@@ -11,8 +11,9 @@ from bdsim.block import Block, SubsystemBlock
 
 from ...blocks.core import arguments
 from ...blocks.digital.discrete_system import DiscreteSystem
+from ...blocks.linear.realization import is_linear_system
 from ...blocks.plants.maps import StaticMap
-from ...blocks.plants.models import LinearSystem, is_linear_system
+from ...blocks.plants.models import LinearSystem
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.copying import copy_as
 from ..wiring.graph_text import export_text

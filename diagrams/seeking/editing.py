@@ -87,7 +87,7 @@ def _insert(after: str, template: Block, name: str | None, side: Side | None, ne
             raise ValueError(
                 f"{after!r} is inside the plant, of which nothing is deployed; insert after the plant"
             )
-    return added.name, []
+    return adapter.name_of(added), []
 
 
 def _tune(name: str, parameters: dict[str, Any], new: Diagram) -> Chosen:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from bdseek import blocks, diagrams
+from bdseek.blocks import testing
 from bdseek.diagrams.wiring.bdsim_adapter import library
 from bdseek.diagrams.wiring.model import Model
 
@@ -43,6 +44,12 @@ def test_a_transfer_function_keeps_its_zeros_in_any_unit_of_time(unit, form):
 
 def test_rounding_ahead_of_a_numerator_is_no_feedthrough():
     assert not blocks.LinearSystem(([1e-17, 0, 2], [1, 3, 2])).D.any()
+
+
+def test_a_gain_and_a_matrix_of_transfer_functions_are_systems_too():
+    assert testing.evaluate(blocks.LinearSystem(([2], [4])), 3.0) == 1.5
+    matrix = control.tf([[[1], [2, 0]], [[3], [4]]], [[[1, 1], [1, 2]], [[1], [1, 8]]])
+    assert_allclose(testing.evaluate(blocks.LinearSystem(matrix), [1, 2]), control.dcgain(matrix) @ [1, 2])
 
 
 def test_a_discrete_system_becomes_a_digital_block():

@@ -1,0 +1,1 @@
+"""What the continuous and the digital linear systems share."""
