@@ -104,17 +104,29 @@ class SlowRun:
         sides, speed = self._sides(first, origin), np.abs(self._field(first, origin))
         # Early on a state has hardly moved, so its error is judged by a tenth of how far it may yet go.
         scale = np.maximum(self._scale, np.minimum(np.abs(origin), speed * span) / 10)
+        known: Array | None = None
 
         def slopes(k: float, moved: Array) -> Array:
             def change(point: Array) -> Array:
                 state = origin + scale * point
                 return (self._advance(state, first + int(k), jumps=False).end - state) / scale
 
-            once = jacobian(change, moved, 1e-4, 1e-3)
-            return np.nan_to_num(once - once @ once / 2)
+            nonlocal known
+            once = np.nan_to_num(jacobian(change, moved, 1e-4, 1e-3))
+            is_slow = self._timing.culprit is None and np.abs(np.linalg.eigvals(once)).max() < _SLOW / 2
+            known = once if is_slow else None
+            return once - once @ once / 2
+
+        def field(k: float, moved: Array) -> Array:
+            state = origin + scale * moved
+            if known is None:
+                return self._field(first + k, state) / scale
+            # If every mode is slow, the slopes of one period tell the second well enough, at half the cost.
+            change = (self._advance(state, jumps=False).end - state) / scale
+            return change - known @ change / 2
 
         solver = BDF(
-            lambda k, moved: self._field(first + k, origin + scale * moved) / scale,
+            field,
             0.0,
             np.zeros(len(origin)),
             span,

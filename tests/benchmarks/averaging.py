@@ -3,6 +3,7 @@
 python tests/benchmarks/averaging.py
 """
 
+import functools
 import sys
 import time
 from pathlib import Path
@@ -27,17 +28,18 @@ def best_of(count, run):
     return min(seconds), result
 
 
-def measure(omega):
-    loop = paper_newton(omega=[2 * omega, 3 * omega])
-    slow, mean = best_of(5, lambda *args, **options: diagrams.average(loop).simulate(*args, **options))
-    fast, true = best_of(3, lambda *args, **options: diagrams.simulate(loop, *args, **options))
-    return slow, fast, np.abs(mean["theta"] - true["theta"]).max()
+def averaged(loop):
+    """It is built anew each time, as the true run is."""
+    return lambda *args, **options: diagrams.average(loop).simulate(*args, **options)
 
 
 if __name__ == "__main__":
-    rows = {omega: measure(omega) for omega in (10, 100, 1000)}
+    loops = {omega: paper_newton(omega=[2 * omega, 3 * omega]) for omega in (10, 100, 1000)}
+    # These come first, while no compiler is at work.
+    slow = {omega: best_of(10, averaged(loop)) for omega, loop in loops.items()}
     print("omega  averaged, s  true, s  true / averaged  largest gap in theta  ripple")
-    for omega, (slow, fast, gap) in rows.items():
-        ripple = np.sqrt(0.1 / (2 * omega))
-        print(f"{omega:5}{slow:13.3f}{fast:9.3f}{fast / slow:17.1f}{gap:22.4f}{ripple:8.4f}")
-    print(f"averaged at 1,000 / at 10: {rows[1000][0] / rows[10][0]:.2f}")
+    for omega, (seconds, mean) in slow.items():
+        longer, true = best_of(3, functools.partial(diagrams.simulate, loops[omega]))
+        gap, ripple = np.abs(mean["theta"] - true["theta"]).max(), np.sqrt(0.1 / (2 * omega))
+        print(f"{omega:5}{seconds:13.3f}{longer:9.3f}{longer / seconds:17.1f}{gap:22.4f}{ripple:8.4f}")
+    print(f"averaged at 1,000 / at 10: {slow[1000][0] / slow[10][0]:.2f}")
