@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import bdsim
 import numpy as np
@@ -251,8 +252,13 @@ def _simplify(model: Model, cycle: float) -> None:
         elif isinstance(block, RateLimiter):
             coarsest = np.maximum(block.rate, block.falling) * cycle / _LAGS_IN_A_CYCLE
             block.resolution = np.maximum(block.resolution, coarsest)
-        else:  # it would shorten the lag of its memory, the second half of its state, without end
+        else:  # its own memory would follow ever faster, and the guards that make it do so must stay silent
             block.resolution = 1e6 * block.width
-            model.start[block][block.nstates // 2 :] = cycle / _LAGS_IN_A_CYCLE
+            vars(block)["derivative"] = functools.partial(_following, block, cycle / _LAGS_IN_A_CYCLE)
     if changed:
         model.start_from(OperatingPoint(0.0, {}))  # a washout may have started from a noisy J
+
+
+def _following(backlash: Backlash, lag: float, t: Any, x: Any, u: Any) -> Any:
+    """Return the rate of a backlash's state, whose first row is the memory of its output."""
+    return np.stack([(backlash.compute(t, x, u) - x[0]) / lag, np.zeros_like(x[1])])

@@ -177,3 +177,24 @@ def test_a_fast_mode_shows_although_the_common_period_is_long():
     assert predicted_rates(loop) == pytest.approx(exponents_by_hand(hessian, omega, 2)[[0, 2]], rel=0.01)
     backwards = insert(loop, "gain", bdsim.blocks.Gain(np.diag([1, -0.3])))
     assert predicted_rates(backwards) == pytest.approx([10, -0.27], rel=0.05)
+
+
+def test_an_attribute_that_a_block_happens_to_have_changes_no_verdict():
+    class Plain(blocks.Static):
+        omega_r, time_constant, amplitude, ripple, sign, bounds, removes_offset = (
+            50.0,
+            9.0,
+            0,
+            1,
+            -1.0,
+            (0, 1),
+            True,
+        )
+
+        def compute(self, t, u):
+            return u
+
+    loop = diagrams.classic(
+        blocks.QuadraticMap(2, 3), theta0=0, omega=10, amplitude=0.1, gain=0.05, washout=None
+    )
+    assert [finding.kind for finding in check(insert(loop, "gain", Plain()))] == ["no_washout"]
