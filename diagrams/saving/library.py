@@ -36,7 +36,7 @@ def classes() -> dict[str, type[Block]]:
     written = (
         cls for cls in _descendants(Part) if not issubclass(cls, Gated)
     )  # a model makes those, by old names
-    ours = {cls.__name__: cls for cls in written if is_ours(cls) and not inspect.isabstract(cls)}
+    ours = {_our_name(cls): cls for cls in written if is_ours(cls) and not inspect.isabstract(cls)}
     return {name: cls for cls, name in _BDSIM_NAMES.items() if name != "SUBSYSTEM"} | ours
 
 
@@ -57,7 +57,12 @@ def is_bdsims(cls: type) -> bool:
 
 def name_in_file(cls: type) -> str | None:
     """Return the name by which `classes` has a class, or None if it is the user's."""
-    return cls.__name__ if is_ours(cls) else _BDSIM_NAMES.get(cls)
+    return _our_name(cls) if is_ours(cls) else _BDSIM_NAMES.get(cls)
+
+
+def _our_name(cls: type) -> str:
+    """Return a class's own name, unless files know one of bdsim's blocks by that, as they do PID."""
+    return f"bdseek.{cls.__name__}" if cls.__name__ in _BDSIM_NAMES.values() else cls.__name__
 
 
 def is_plain_subsystem(block: Block) -> bool:

@@ -122,6 +122,17 @@ def test_an_input_is_free_again_once_its_driver_is_deleted():
     assert Model(d).blocks["y"].outport_value(0) == 10
 
 
+def test_a_file_tells_our_pid_from_bdsims(tmp_path):
+    d = diagrams.Diagram()
+    d.add("ours", blocks.PID(1, 2))
+    d.PID(1, 2, name="theirs")
+    diagrams.save(d, tmp_path / "both.json")
+    assert [type(block) for block in diagrams.load(tmp_path / "both.json").blocklist] == [
+        blocks.PID,
+        bdsim.blocks.PID,
+    ]
+
+
 def test_the_manual_gives_bdsims_arguments_in_order():
     table = (
         (Path(__file__).parents[3] / "docs/simulink.md").read_text("utf-8").partition("## bdsim's blocks")[2]
