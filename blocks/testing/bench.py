@@ -23,7 +23,7 @@ from ..core import arguments
 from ..core.arguments import Array
 from ..core.base import Static
 from ..core.discrete import Discrete
-from ..plants.models import is_linear_system
+from ..linear.realization import is_linear_system
 
 UNIT = "block"
 """The name of the block under test on its bench."""
