@@ -7,6 +7,7 @@ from typing import Any
 import networkx as nx
 from bdsim.block import Block
 
+from ...blocks.core.discrete import Discrete
 from ...blocks.core.settled import Settled
 from ...blocks.signals.dead_time import DeadTime
 from ...blocks.structure.solve import Loop, Solve
@@ -41,10 +42,19 @@ def evaluation_order(sources: Sources) -> tuple[list[Block], list[Block]]:
 def algebraic_loop(blocks: list[Block]) -> ValueError:
     """Return the error for blocks that wait for each other."""
     path = " → ".join(adapter.name_of(block) for block in (*blocks, blocks[0]))
+    remedy = "put a blocks.Solve(guess) on one of the wires to have it solved, or put an integrator or a filter there"
+    if any(map(_is_digital, blocks)):
+        remedy = (
+            "put a UnitDelay in the loop, or give the closed loop as one DiscreteSystem. "
+            "Solve cannot close a loop through a digital block"
+        )
     return ValueError(
-        f"algebraic loop: {path}. Each of these blocks needs its input to compute its output; put a "
-        "blocks.Solve(guess) on one of the wires to have the loop solved, or an integrator, a filter or a UnitDelay"
+        f"algebraic loop: {path}. Each of these blocks needs its input to compute its output; {remedy}"
     )
+
+
+def _is_digital(block: Block) -> bool:
+    return isinstance(block, Discrete) and block.reads_input
 
 
 def _needs(sources: Sources, blocks: Any) -> Any:
@@ -87,11 +97,9 @@ def _close(sources: Sources, members: list[Block]) -> None:
             check_declared_size(source, (block, port))
     if _loops(others):
         raise algebraic_loop(_cycle(others))
-    for block in filter(lambda block: getattr(block, "reads_input", False), members):
-        raise ValueError(
-            f"algebraic loop through the digital block {block.name!r}, which Solve cannot close, since it solves at "
-            "every instant and not at ticks; put a UnitDelay in the loop, or give the closed loop as one DiscreteSystem"
-        )
+    for block in filter(_is_digital, members):  # between its ticks, its output does not follow its input
+        needs = _needs(sources, members)
+        raise algebraic_loop(nx.shortest_path(needs, next(needs.successors(block)), block))
     loop = Loop({s: sources[s][0] for s in solves}, {b: sources[b] for b in nx.topological_sort(others)})
     given: list[PortOf] = []
     for block, output in loop.given:

@@ -36,7 +36,7 @@ def linearize(
     outputs: Names,
     *,
     at: Mapping[str, ArrayLike] | None = None,
-    t: float | None = None,
+    t: float = 0.0,
     opened: Names = (),
     start: Any = None,
 ) -> Linearization:
@@ -45,7 +45,7 @@ def linearize(
     inputs, outputs  names of signals, as in a result. An output that is also an input is read after the addition
     start   the operating point: one from `trim`, or a result for its end. By default it is the diagram's own start
     at      changes to that point. It maps a block to its state, or another signal to its value
-    t       the time at which sources are read, by default that of the point
+    t       the time at which sources are read, counted from that of the point
     opened  signals that pass on only what is added there, to open a loop. As an output, such a signal is read
             before the opening
 
@@ -55,7 +55,7 @@ def linearize(
     """
     point = None if start is None else as_point(start)
     model, delays = model_at(diagram if point is None else point.applied_to(diagram), point)
-    t = model.start_time if t is None else arguments.number("t", t, nonnegative=True)
+    t = model.start_time + arguments.number("t", t, nonnegative=True)
     added, read = _signals(model, "inputs", inputs), _signals(model, "outputs", outputs)
     cuts = _signals(model, "opened", opened) if len(opened) else []
     with np.errstate(all="ignore"):

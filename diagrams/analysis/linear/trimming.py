@@ -89,7 +89,7 @@ def trim(
     targets: Mapping[str, ArrayLike] | None = None,
     at: Mapping[str, ArrayLike] | None = None,
     start: Any = None,
-    t: float | None = None,
+    t: float = 0.0,
     moving: str | Sequence[str] = (),
 ) -> RestPoint:
     """Return a point at which no state moves, stable or not, for the `start=` of `simulate` and `linearize`.
@@ -98,7 +98,7 @@ def trim(
     targets  the values that signals must have there, by name. NaN leaves an entry of a vector open
     at       where the search begins, by block: a state, or the value of a free CONSTANT
     start    a result at whose end it begins otherwise, in place of the diagram's own start
-    t        the time at which sources are read, by default that of the start
+    t        the time at which sources are read, counted from that of the start
     moving   blocks whose states may go on moving, such as the position of a car. They stay as they begin
 
     If it finds no such point, the error names what still moves, or which target is missed.
@@ -110,7 +110,7 @@ def trim(
     for name, value in guesses.items():
         diagram = swap(diagram, name, _Unknown(value))
     model, delays = model_at(diagram, point)
-    t = model.start_time if t is None else arguments.number("t", t, nonnegative=True)
+    t = model.start_time + arguments.number("t", t, nonnegative=True)
     for name in at if isinstance(at, Mapping) else ():
         if not find_block(model.blocks, name).hasstate:
             raise ValueError(

@@ -123,6 +123,11 @@ def test_a_loop_without_solve_is_refused_with_that_remedy():
         diagrams.simulate(d, 1)
 
 
+def test_a_loop_through_a_digital_block_is_refused_with_its_own_remedy():
+    with pytest.raises(ValueError, match="algebraic loop: z → f → hold → z.*put a UnitDelay"):
+        diagrams.insert(implicit(lambda z, t: z / 2), "f", blocks.SampleHold(0.1), name="hold")
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_strictly_proper_systems_in_feedback_are_no_algebraic_loop(engine):
     lead, plant = control.tf([2, 1], [1, 3]), control.tf([1], [1, 1])
