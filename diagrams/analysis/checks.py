@@ -28,6 +28,8 @@ from .periodic.orbit import RunawayError
 from .rates import Predictor, finite_loop
 from .variation import VaryingError, resets
 
+_STANDSTILL = 1e-11
+"""A rate below this share of the slowest probe is rounding, and its sign means nothing."""
 _NO_EXTREMUM = "no extremum of the plant's steady cost was found from the start"
 
 
@@ -196,6 +198,9 @@ def _by_prediction(loop: Loop, findings: list[Finding], skipped: list[str]) -> l
     except ValueError as error:
         skipped.append(_not_judged("speed and stability", str(error)))
         return findings + (wrong_goal or hasty)
+    if np.abs(rates).max() < _STANDSTILL * loop.probes.min():
+        message = "an error in θ neither decays nor grows at the extremum, so check cannot judge this loop's stability"
+        return findings + (wrong_goal or [Finding("unjudged", message, "simulate it", False)])
     # The rates have the last word, since an inserted block may have put the sign right.
     unstable = list(plant_checks.instability(loop, rates))
     return findings + ((wrong_goal or unstable + hasty) if unstable else hasty)

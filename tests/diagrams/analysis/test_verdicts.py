@@ -198,3 +198,7 @@ def test_an_attribute_that_a_block_happens_to_have_changes_no_verdict():
         blocks.QuadraticMap(2, 3), theta0=0, omega=10, amplitude=0.1, gain=0.05, washout=None
     )
     assert [finding.kind for finding in check(insert(loop, "gain", Plain()))] == ["no_washout"]
+
+
+def test_a_loop_that_stands_still_is_not_called_sound():
+    assert [finding.kind for finding in check(with_gain(lambda t: 0.0))] == ["unjudged"]
