@@ -46,6 +46,14 @@ class Hybrid(Dynamic):
 
     derivative: Any = _at_rest
 
+    def _euler_step(self, t: float, x: Any, *inputs: Any) -> Any:
+        """Go a hair further than the step, or rounding would make a timer fire one step late."""
+        return x + self.sample_time * (1 + 1e-12) * np.reshape(
+            self.derivative(t, x, *inputs), self.state_shape
+        )
+
+    advance: Any = _euler_step
+
     def start_safe(self, simstate: Any) -> None:
         refuse_bdsim_runner(self, simstate, "jumps when a guard rises through zero")
         super().start_safe(simstate)

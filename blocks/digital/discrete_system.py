@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from ..core import arguments
 from ..core.arguments import Array
 from ..core.discrete import Discrete
-from ..core.settled import signal_shape
+from ..core.settled import for_each_entry
 
 
 class DiscreteSystem(Discrete):
@@ -45,14 +45,7 @@ class DiscreteSystem(Discrete):
                     key: value for key, value in self.built_with[1].items() if key not in ("system", "period")
                 }
                 self.built_with = (matrices, period), kept
-        outputs, inputs = matrices[3].shape
-        if n is not None and (outputs, inputs) == (1, 1):
-            matrices = [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
-        elif n not in (None, inputs):
-            raise ValueError(
-                f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"
-            )
-        self.A, self.B, self.C, self.D = matrices
+        self.A, self.B, self.C, self.D = for_each_entry(matrices, n)
         self.inputs, self.outputs = (
             {"u": self.D.shape[1:]},
             {"y": self.D.shape[:1] if len(self.D) > 1 else ()},

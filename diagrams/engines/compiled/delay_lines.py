@@ -46,7 +46,8 @@ class Windows:
         stop: Any = FAR
         for number, block in enumerate(self._past.blocks):
             slots = windows[self.owners == number].reshape(SLOTS, -1)
-            then, value = t - block.delay, 0.0
+            then = t - block.delay
+            value: Any = None
             for slot, (start, middle, half, is_sharp) in enumerate(slots[:, :4]):
                 fraction = np.minimum(np.maximum((then - middle) / half, -1.0), 1.0)
                 found = history.polynomial(slots[slot, 4:].reshape(history.DEGREE + 1, -1), fraction)

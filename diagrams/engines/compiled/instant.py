@@ -21,6 +21,8 @@ class Instant:
         self._plan, self._old, self._stage = plan, old, old.head[STAGE]
         self.x, self.signs, self.fired = old.x, old.signs, 0 * old.fired
         self.is_quiet, self.calls, self.advances = is_open, 0, 0
+        columns = np.array(plan.triggers, dtype=float).reshape(-1, 3).T
+        self._heeded_from, self._is_guard, self._is_insistent = map(casadi.DM, columns)
 
     def settle(self, settled: Any) -> None:
         """Let the limits and the resets of integrators act."""
@@ -29,11 +31,8 @@ class Instant:
 
     def fire(self, found: Any, jumps: dict[bool, Any]) -> None:
         """Take the triggers' signs. `jumps` has x after all jumps, from the present inputs and from those before."""
-        heeded_from, is_guard, is_insistent = map(casadi.DM, np.array(self._plan.triggers, dtype=float).T)
-        is_heeded = self.is_quiet * casadi.logic_or(self._stage == 0, heeded_from <= self._stage)
-        fires, signs = heed(found, self.signs, is_guard, is_insistent, casadi)
-        self.fired, self.signs = is_heeded * fires, casadi.if_else(is_heeded, signs, self.signs)
-        self.calls = casadi.mmax(self.fired * (1 - is_guard))
+        self.fired, self.signs = self._heed(found)
+        self.calls = casadi.mmax(self.fired * (1 - self._is_guard))
         self.is_quiet = self.is_quiet * (1 - casadi.mmax(self.fired))
         for is_early, jumped in jumps.items():
             pairs = [
@@ -49,6 +48,16 @@ class Instant:
             self.x = casadi.if_else(
                 casadi.densify(casadi.mtimes(casadi.DM(owners, 1), self.fired)), jumped, self.x
             )
+
+    def snap(self, ahead: Any, found: Any) -> None:
+        """At a tick, move x a hair `ahead` if the signs `found` there make a guard fire."""
+        moves = (self._stage > 0) * casadi.mmax(self._heed(found)[0] * self._is_guard)
+        self.x, self.is_quiet = casadi.if_else(moves, ahead, self.x), self.is_quiet - moves
+
+    def _heed(self, found: Any) -> tuple[Any, Any]:
+        is_heeded = self.is_quiet * casadi.logic_or(self._stage == 0, self._heeded_from <= self._stage)
+        fires, signs = heed(found, self.signs, self._is_guard, self._is_insistent, casadi)
+        return is_heeded * fires, casadi.if_else(is_heeded, signs, self.signs)
 
     def advance(self) -> None:
         """Let the next stage take the place of the step, if the instant has one left."""

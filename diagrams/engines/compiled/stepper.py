@@ -16,6 +16,7 @@ from scipy.integrate import DOP853
 
 from ....blocks.tracing.functions import SYMBOLIC_LOCK, Structure, code_size, work
 from ..events import approach
+from ..events.triggers import SNAP
 from ..stepping import accuracy, history
 from . import interpolation
 from . import layout as at
@@ -117,14 +118,18 @@ class Stepper:
         stop, ticks = end, casadi.MX(0, 1)
         instant = Instant(plan, old, 1 if plan.rows_wait else t < end)
         if self._has_jumps:
-            stops, settled, found, cells, jumped = self._call(
-                self._start, casadi.fmin(t + shortest, latest), old.x, old.held, t
-            )
+            after = casadi.fmin(t + shortest, latest)
+            stops, settled, found, cells, jumped = self._call(self._start, after, old.x, old.held, t)
             stop, ticks = casadi.fmin(stops[0], end), stops[1:, 0]
             if settled.numel():
                 instant.settle(settled)
             if found.numel():
                 instant.fire(found, self._jumps(jumped, old, t - shortest))
+            if plan.hybrids and plan.last_stage > 1:
+                ahead = old.x + SNAP * shortest * self._call(self._rate, after, old.x, old.held)
+                instant.snap(
+                    ahead, self._call(self._structure.part("signs", at.SIGNS), after, ahead, old.held)
+                )
             instant.advance()
         is_active = instant.is_quiet * (t < end)
         h = casadi.fmin(proposed, cut) if self.guards else proposed

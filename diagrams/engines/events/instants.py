@@ -54,7 +54,7 @@ class Instants:
     def __init__(self, model: Model) -> None:
         clocks = [clock for clock in model.diagram.clocklist if clock.blocklist]
         numbers: dict[tuple[float, float], int] = {}
-        self._rate_of = {
+        self._rate_of: dict[Any, int] = {
             clock: numbers.setdefault((first_tick(clock), clock.T), len(numbers)) for clock in clocks
         }
         self.rates = list(numbers)

@@ -63,6 +63,8 @@ def _by_full_name(level: Any, prefix: str = "") -> dict[str, Block]:
     return found
 
 
+SNAP = 100
+"""A guard that would fire within this many `Schedule.resolution`s after a tick fires at the tick, as a timer should."""
 SPENT = 2.0
 """In place of the sign of a guard that has fired at exactly zero. It does not fire again as it goes on rising."""
 

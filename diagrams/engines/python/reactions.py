@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....blocks.core.arguments import Array
-from ..events.triggers import heed
+from ..events.triggers import SNAP, heed
 from ..stepping.failure import failed_jump
 from ..stepping.progress import Progress
 
@@ -39,6 +39,11 @@ class Reactions:
             run.x = settled
             return True
         fires, signs = self._heed(t, run.x)
+        if run.stage and run.triggers.hybrids and not fires.any():
+            ahead = run.x + SNAP * run.schedule.resolution * system.rate(t, run.x, run.held)
+            if (self._heed(t, ahead)[0] * run.triggers.is_guard).any():
+                run.x, run.signs = ahead, signs
+                return True
         run.signs_before, run.signs = run.signs, signs
         called, fired = run.triggers.called, np.flatnonzero(fires).tolist()
         run.fired = [index for index in fired if index < called]

@@ -72,7 +72,7 @@ class PythonLoop:
                 and self._reactions
                 and self._reactions.act(min(self._earliest, schedule.latest))
             ):
-                if not run.rows_wait:  # else the log of events tells what never ends
+                if not (run.rows_wait or run.fired):  # else the log of events tells what never ends
                     self._watch_pace()
             elif run.stage:
                 self._tick()

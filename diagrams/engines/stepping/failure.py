@@ -8,6 +8,7 @@ import numpy as np
 from bdsim.block import Block
 
 from ....blocks.core.arguments import Array, show
+from ....blocks.core.discrete import Discrete
 from ....blocks.core.hybrid import Hybrid
 from ....blocks.tracing.functions import flatten
 from ...results.result import Result
@@ -84,6 +85,11 @@ def growth(model: Model, block: Block, state: Array) -> float:
 def find_fault(model: Model, t: float, x: Array, held: Array) -> FaultError | None:
     """Evaluate the blocks at one point and return the fault of the first that fails."""
     states = model.states(x.copy(), held.copy())
+    for block in model.order:
+        if isinstance(block, Discrete) and not is_finite(states[block]):
+            if np.isinf(states[block]).any() and not np.isnan(states[block]).any():
+                return _runaway(block, t, states)
+            return FaultError(block, t, "it gave NaN at its last tick; define it for that input")
     adapter.share_states(model.diagram, states)
     calls = [(block, "output") for block in model.order] + [(block, "deriv") for block in model.continuous]
     for block, method in calls:

@@ -70,7 +70,9 @@ class Trace:
         self._untraced = {(block, method) for block in self.reasons for method in self._methods(block)}
         # Between its ticks, a digital block runs none of the user's code.
         self._untraced -= {
-            (block, "output") for block in self.reasons if type(block).output is Discrete.output
+            (block, "output")
+            for block in self.reasons
+            if getattr(type(block), "output", None) is Discrete.output
         }
         self._record()
         while (mismatch := self._mismatch()) is not None:

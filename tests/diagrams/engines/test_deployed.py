@@ -13,7 +13,7 @@ from bdseek import blocks, diagrams
 from bdseek.blocks import DigitalPID, DiscreteSystem, SampleHold, UnitDelay
 from support import paper_cost, paper_map
 
-from .test_hybrid import Crossings, Latch
+from .test_hybrid import Crossings, Latch, Timer
 
 MAIN = r"""
 #include <stdio.h>
@@ -78,6 +78,10 @@ def test_jumps_show_in_the_step_that_causes_them():
     readings = [2, 0.5, -1, 0, 1, 3, -2]
     assert_array_equal(stepped(law(Latch(1, -1), Latch(0.6, 0.4)), readings), [1, 1, 0, 0, 1, 1, 0])
     assert_array_equal(stepped(law(Crossings()), readings), [0, 0, 0, 1, 1, 1, 1])
+
+
+def test_a_timer_is_not_a_step_late():
+    assert_allclose(stepped(law(Timer()), np.zeros(24)), 0.1 * (np.arange(1, 25) % 8), atol=1e-9)
 
 
 def test_a_chain_of_jumps_costs_no_more_than_its_length(tmp_path):

@@ -226,6 +226,12 @@ def test_a_random_diagram_on_a_grid_agrees_with_whole_numbers(seed, engine):
     assert random_diagrams_on_ticks.verdict(seed, engine) == "right"
 
 
+@both_engines
+def test_an_unstable_system_is_named(engine):
+    with pytest.raises(diagrams.SimulationError, match=r"'b0'.*diverges"):
+        diagrams.simulate(chained(lambda t: 1 + t, DiscreteSystem(([1], [1, -1e100]), 1)), 9, engine=engine)
+
+
 def test_bdsims_own_runner_says_that_it_cannot_keep_the_timing():
     sim = bdsim.BDSim(sysargs=False, banner=False, graphics=False, progress=False, quiet=True, load=False)
     d = chained(lambda t: t, SampleHold(0.1))

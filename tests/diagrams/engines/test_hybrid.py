@@ -58,6 +58,17 @@ class Crossings(Hybrid):
         return x + 1
 
 
+class Timer(Hybrid):
+    def derivative(self, t, x, u):
+        return 1.0
+
+    def guard(self, t, x, u):
+        return x - 0.8
+
+    def jump(self, t, x, u):
+        return 0.0
+
+
 def alone(block):
     d = diagrams.Diagram()
     d.add("ball", block)
@@ -149,6 +160,12 @@ def test_a_hold_reads_the_value_that_sets_off_its_own_reset(engine):
 
 
 @both_engines
+def test_a_timer_that_runs_out_on_a_tick_is_reset_first(engine):
+    result = diagrams.simulate(chained(lambda t: t, Timer(), SampleHold(1.2)), 12, dt=1.2, engine=engine)
+    assert_allclose(result["b1"], 0.4 * (np.arange(11) % 2), atol=1e-9)
+
+
+@both_engines
 def test_a_latch_may_read_its_input_from_before_the_instant(engine):
     class Keep(Hybrid):
         jumps_from_before = True
@@ -181,6 +198,12 @@ def test_endless_firing_names_the_blocks(engine):
     ring.chain("a", "b", "not", "a")
     with pytest.raises(diagrams.SimulationError, match="'a'.*'b' fire without end, at one instant"):
         diagrams.simulate(ring, 1, engine=engine)
+    calls = chained(lambda t: t - 1)
+    calls.connect(calls.CONSTANT(0.0), calls.INTEGRATOR(-1.0, name="x"))
+    for source, way, level, name in (("u", "^", 1, "first"), ("x", "^", -1, "down"), ("x", "v", 1, "up")):
+        calls.connect(source, calls.EVENT(way, lambda _, states, x=level: states["x"].fill(x), name=name))
+    with pytest.raises(diagrams.SimulationError, match=r"'down'.*'up' fire without end"):
+        diagrams.simulate(calls, 2, engine=engine)
     with pytest.raises(diagrams.SimulationError, match="'latch'.* without end.* hysteresis"):
         diagrams.simulate(thermostat(1, 1 - 1e-11), 3, engine=engine)
 
