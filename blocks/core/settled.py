@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from . import arguments
@@ -14,18 +13,6 @@ from .base import Dynamic
 def signal_shape(n: int | None) -> tuple[int, ...]:
     """Return the shape of a number, or of a vector of n."""
     return () if n is None else (arguments.whole_number("n", n, most=arguments.MAX_PARAMETERS),)
-
-
-def for_each_entry(matrices: list[Any], n: int | None) -> list[Any]:
-    """Return A, B, C and D of a system with one input and output, acting on each entry of a vector of n."""
-    outputs, inputs = matrices[3].shape
-    if n is not None and (outputs, inputs) == (1, 1):
-        return [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
-    if n not in (None, inputs):
-        raise ValueError(
-            f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"
-        )
-    return matrices
 
 
 class Settled(Dynamic):

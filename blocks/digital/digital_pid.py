@@ -78,6 +78,3 @@ def checked_limits(limits: Any) -> tuple[float, float]:
         if low < high:
             return low, high
     raise ValueError(f"limits={arguments.show(limits)} is not a range; write (low, high) with low < high")
-
-
-_checked_limits = checked_limits
