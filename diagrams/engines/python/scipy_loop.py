@@ -13,7 +13,7 @@ from ....blocks.core.arguments import Array
 from ..events import approach
 from ..stepping import accuracy
 from ..stepping.dead_times import DeadTimes
-from ..stepping.failure import FaultError, diagnose, find_fault, has_run_away
+from ..stepping.failure import FaultError, diagnose, has_run_away
 from ..stepping.pace import Pace, Watch
 from ..stepping.progress import Progress
 from .lookout import Lookout, Verdict
@@ -278,11 +278,7 @@ class PythonLoop:
         for t, x in zip(times.tolist(), states_at(solution, times), strict=True):
             if (self._fault is not None or has_run_away(run.x)) and not np.isfinite(x).all():
                 raise self._diagnosis()
-            recording.rows[recording.filled] = self.row(t, x, run.held)
-            try:
-                recording.accept(1, t)
-            except FaultError as fault:
-                raise find_fault(run.model, t, x, run.held) or fault from None
+            run.add_row(self.row, t, x, run.held)
 
     def _watch_pace(self) -> None:
         run = self._run

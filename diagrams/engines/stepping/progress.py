@@ -11,6 +11,7 @@ from ....blocks.core.discrete import Discrete
 from ...results.series import RunEnd
 from ..events.triggers import Triggers, WatchedModel
 from .event_log import EventLog
+from .failure import FaultError, find_fault
 from .recording import Recording
 from .schedule import Schedule
 from .systems import BdsimSystem
@@ -62,10 +63,16 @@ class Progress:
 
     def show(self, row: Callable[[float, Array, Array], Array]) -> None:
         """Fill the rows of this instant."""
-        recording = self.recording
-        for t in recording.due(self.t + self.schedule.resolution).tolist():
-            recording.rows[recording.filled] = row(t, self.x, self.shown_held)
-            recording.accept(1, t)
+        for t in self.recording.due(self.t + self.schedule.resolution).tolist():
+            self.add_row(row, t, self.x, self.shown_held)
+
+    def add_row(self, row: Callable[[float, Array, Array], Array], t: float, x: Array, held: Array) -> None:
+        """Fill the next row. If it is not finite, the blocks' own code says why."""
+        self.recording.rows[self.recording.filled] = row(t, x, held)
+        try:
+            self.recording.accept(1, t)
+        except FaultError as fault:
+            raise find_fault(self.model, t, x, held) or fault from None
 
     @property
     def shown_held(self) -> Array:
