@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+from scipy import optimize
 
 from bdseek import diagrams
 
@@ -36,3 +37,24 @@ def gradient_law(machine, gain):
         cost = (machine.measure(theta, estimate) - machine.offset) / machine.scale
         theta = theta + machine.step * np.cos(omega * k + gain * cost)
         estimate = estimate + (theta - estimate) / 20
+
+
+def on_site(site, seed=0):
+    """`adaptive_newton` on a machine of `sites.py`, told what a user would declare."""
+    scheme = diagrams.adaptive_newton(
+        None,
+        theta0=site.start,
+        max_rate=site.step / site.dt,
+        dt=site.dt,
+        bounds=site.bounds and optimize.Bounds(*site.bounds),
+        conditions=site.conditions or None,
+        seed=seed,
+        **site.settings,
+    )
+    controller = diagrams.Controller(scheme, site.dt, history=0)
+    while True:
+        for J, theta, conditions, margins, age in site.apply(
+            controller.theta, controller.estimate, controller.uncertainty
+        ):
+            controller.learn(J, theta, conditions=conditions, margins=margins, age=age * site.dt)
+        controller.advance(site.coming())

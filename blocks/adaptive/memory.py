@@ -1,95 +1,164 @@
-"""How fast the fit forgets."""
+"""What the Kalman filter assumes of the future: how the disturbance wanders, and how fast the map changes."""
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import arguments
-from .buses import Buses, Fields
-from .stage import Latch, ratio
+from ..core.arguments import Array
+from .buses import Bus, Buses, Conditions, Fields
+from .fit import OUTLIER
+from .stage import FULL_UP_TO, TINY, Latch, Stage, ratio
 
-# A sound curvature is forgotten after this many batches for each unknown, or this many strides for each parameter.
-_LIFETIME, _REACH = 100.0, 10.0
-# A stale one is forgotten this many times in as many batches as there are unknowns, and in a stride a parameter.
-_STALE_TIME, _STALE_TRAVEL = 1.3, 2.5
-# Batches whose errors were this many times larger than today's, in variance, count as up to this many times stale.
-_OUTDATED, _OUTDATED_STALE = 3.0, 3.0
-# The share that the level loses in a batch, at first, at least and at most, and how fast that share adapts.
-_FIRST_LEVEL, _LEVELS, _ADAPTING = 0.015, (0.004, 0.3), 0.2
-# The batches over which errors are compared with the last error, and with the offsets.
-_STREAK_WINDOW, _TREND_WINDOW = 23.0, 27.0
-# The streak that chance gives, and what the level and its drift lose for each unit beyond it.
-_CHANCE_STREAK, _STREAKING = 0.07, (1.1, 0.363)
-# Standard deviations of trend that chance gives, what the slope loses for each unit beyond, and the curvature's part.
-_CHANCE_TREND, _TRACKING, _CURVATURE_TRACKING = 1.5, 0.027, 0.13
-_MOST_SHARES = (0.8, 0.5, 0.5, 0.27)
-# With no noise a few batches fix the curvature exactly, so its variance may grow by this times a power of `stale`.
-_LOOSENESS, _LOOSENESS_POWER = 10000.0, 3.0
+# The share of a gust's rate that is left after a batch.
+_GUST = 0.5
+# Batches over which the disturbances are compared.
+_COMPARED = 60.0
+# A misfit looks like a disturbance, so a strong one must be likelier by this much for each parameter.
+_SIMPLICITY = 10.0
+
+# A model that fits is forgotten after this many batches for each coefficient.
+_LIFETIME = 60.0
+# One that does not is forgotten this many times in as many batches as it has coefficients, and again while θ̂ travels
+# a step for each parameter.
+_MISFIT_FORGETTING = 2.0
+# Batches whose errors had this many times today's variance count as misfit too.
+_OUTDATED = 2.0
+# With no noise a few batches fix the curvature exactly, so a misfit loosens its prior by up to this factor.
+_LOOSENESS = 1e5
+# Batches over which the errors are compared with the offsets.
+_TREND_WINDOW = 25.0
+
+
+@functools.cache
+def _candidates() -> Array:
+    """Return a row for each disturbance: its three variances, its persistence, and its two Kalman gains.
+
+    There are three kinds in eight strengths: a random walk, one with a drift, and smooth gusts. The variances are
+    scaled so that the error of a prediction has variance 1.
+    """
+    strength, none = np.logspace(-4.5, 1.45, 8), np.zeros(8)
+    level = np.r_[strength, none, none]
+    rate = np.r_[none, strength**2 / (1 + strength) / 200, 4 * strength]
+    kept = np.repeat([1.0, 1.0, _GUST], 8)
+    P, C, V = np.sqrt(level) + rate**0.25, 0 * rate, rate**0.75  # of the level, of both, and of the rate
+    for _ in range(300):  # the Riccati equation
+        P, C, V = P + 2 * C + V + level, kept * (C + V), kept**2 * V + rate
+        total = P + 1
+        P, C, V = P / total, C / total, V - C * C / total
+    return np.column_stack([1 / total, level / total, rate / total, kept, P, C])
+
+
+class DisturbanceBank(Stage):
+    """Chooses the likeliest of 24 disturbances, each with a small Kalman filter on what the map leaves unexplained.
+
+    They range from white noise to gusts that outweigh it, and to a level that drifts.
+
+    Ports: model, doubt, misfit (buses) → disturbance (bus).
+    """
+
+    formula = r"$\arg\min\,\sum e_i^2$"
+    group = "model"
+
+    def __init__(
+        self, n: int, period: float, *, margins: int = 0, conditions: Conditions = None, **options: Any
+    ) -> None:
+        buses = Buses(n, margins, conditions)
+        start: dict[str, Any] = dict.fromkeys(("residuals", "rates", "squares"), np.zeros(len(_candidates())))
+        inputs = {name: getattr(buses, name) for name in ("model", "doubt", "misfit")}
+        outputs = {"disturbance": Bus(**buses.disturbance)}
+        super().__init__(period, inputs, outputs, start | {"count": 0.0}, **options)
+
+    def step(self, x: Fields, model: Fields, doubt: Fields, misfit: Fields) -> dict[str, Any]:
+        table, fading, largest = _candidates(), 1 - 1 / _COMPARED, OUTLIER * misfit.recent / model.weight
+        kept, gain, rate_gain = table[:, 3:].T
+        errors = np.clip(doubt.weights @ model.change, -largest, largest) + x.residuals - x.rates
+        x.set(
+            model.fresh > 0,
+            residuals=(1 - gain) * errors,
+            rates=kept * x.rates + rate_gain * errors,
+            squares=fading * x.squares
+            + ratio(model.weight * errors, misfit.recent) ** 2,  # the noise may change
+            count=fading * x.count + 1,
+        )
+        # This is −2 log of the likelihood, plus a penalty for a high gain and for having a rate.
+        penalty = _SIMPLICITY * (len(model.offset) + 4) * gain + 2 * (rate_gain > 0)
+        scores = x.count * np.log(np.maximum(x.squares, TINY)) + penalty
+        best = np.where(np.arange(len(table)) == np.argmin(scores), 1.0, 0.0) @ table[:, :5]
+        return {"variances": best[:3], "persistence": best[3], "gain": best[4]}
 
 
 class Forgetting(Latch):
-    """Chooses the share of the level, its drift, the slope and the curvature that the fit forgets in the next batch.
+    """Chooses the share of the slope, and of the other terms, that the fit forgets in the next batch.
 
-    Everything fades as θ̂ travels, and faster while the model is stale. Errors that keep their sign speed up the
-    level, and errors that alternate slow it down. Errors that follow the offsets δ, as when the optimum moves, speed
-    up the slope. `step` is the largest change of each parameter in a sample, and `probe` a typical first offset.
+    A model that fits is kept for long. One that does not fades with time and as θ̂ travels. Errors that follow the
+    offsets δ show that the optimum moves, and then the slope fades faster. `step` is the largest change of each
+    parameter in a sample, `probe` a typical first offset, and `coefficients` their number in the fit.
 
-    Ports: model (bus), doubt (bus), misfit (bus), course (bus) → forgetting (bus).
+    Ports: model, doubt, misfit, course, disturbance (buses) → forgetting (bus).
     """
 
     formula = r"$\lambda$"
+    group = "model"
 
     def __init__(
-        self, step: ArrayLike, probe: ArrayLike, period: float, *, margins: int = 0, **options: Any
+        self,
+        step: ArrayLike,
+        probe: ArrayLike,
+        period: float,
+        *,
+        coefficients: int,
+        margins: int = 0,
+        conditions: Conditions = None,
+        **options: Any,
     ) -> None:
         self.largest_step = arguments.vector("step", step, positive=True)
-        buses = Buses(n := len(self.largest_step), margins)
+        self._coefficients = arguments.whole_number("coefficients", coefficients)
+        buses = Buses(n := len(self.largest_step), margins, conditions)
         start: dict[str, Any] = {name: np.zeros(shape) for name, shape in buses.forgetting.shapes.items()}
         self._shown = list(start)
         start["spread"] = np.diag(arguments.vector("probe", probe, n, positive=True) ** 2)
-        start |= {"batches": np.ones(2), "looseness": 0.5, "level": _FIRST_LEVEL}
-        start |= {"error": 0.0, "power": 0.0, "streak": 0.0, "radius": float(n), "trend": np.zeros(n)}
+        start |= {"batches": 1.0, "looseness": 1.0, "variances": _candidates()[1, :3], "persistence": 1.0}
+        start |= {"power": 0.0, "trend": np.zeros(n), "mean_offset": np.zeros(n)}
         inputs = {name: getattr(buses, name) for name in ("model", "doubt", "misfit", "course")}
+        inputs["disturbance"] = Bus(**buses.disturbance)
         super().__init__(period, inputs, {"forgetting": buses.forgetting}, start, **options)
 
     def show(self, x: Fields) -> dict[str, Any]:
         return {name: getattr(x, name) for name in self._shown}
 
-    def step(self, x: Fields, model: Fields, doubt: Fields, misfit: Fields, course: Fields) -> None:
+    def step(
+        self, x: Fields, model: Fields, doubt: Fields, misfit: Fields, course: Fields, disturbance: Fields
+    ) -> None:
         n, is_fresh = len(x.trend), model.fresh > 0
         # The fit weighs all batches alike, so it must let go of those that were far less exact than today's.
-        x.set(is_fresh, power=x.power + (doubt.total**2 - x.power) / x.batches[1])
-        outdated = ratio(x.power - _OUTDATED * doubt.total**2, x.power)
-        stale = np.maximum(misfit.stale, _OUTDATED_STALE * outdated)
-        self._correlate(x, is_fresh, model, doubt, misfit)
-        streak = np.maximum(x.streak - _CHANCE_STREAK, 0.0)
-        # By chance alone this has a mean of 1 and a standard deviation of √(2 / n).
-        trend = 2 * _TREND_WINDOW * (x.trend @ x.trend)
-        tracking = _TRACKING * np.maximum(trend - 1 - _CHANCE_TREND * np.sqrt(2 / n), 0.0)
-        strides = np.sqrt(np.mean((course.move / self.largest_step) ** 2)) / model.samples
-        by_time = (1 / _LIFETIME + _STALE_TIME * stale) / (3 + n * (n + 3) / 2)
-        by_travel = strides * (1 / _REACH + _STALE_TRAVEL * stale) / n
-        common = np.minimum(by_time + by_travel + _CURVATURE_TRACKING * tracking, _MOST_SHARES[3])
-        level, drift = (x.level + gain * streak for gain in _STREAKING)
-        shares = np.minimum(common + np.stack([level + tracking, drift, tracking, 0.0]), _MOST_SHARES)
-        batches = np.where((model.jumped > 0) & np.array([True, False]), 1.0, x.batches)
-        x.set(is_fresh, shares=shares, batches=(1 - shares[2:]) * batches + 1)
-        x.set(is_fresh, looseness=1 + _LOOSENESS * misfit.stale**_LOOSENESS_POWER)
+        x.set(is_fresh, power=x.power + (doubt.total**2 - x.power) / x.batches)
+        stale = np.maximum(misfit.stale, _OUTDATED * ratio(x.power - _OUTDATED * doubt.total**2, x.power))
+        move = course.move - (np.sum(course.scheduled, axis=1) if len(model.conditions) else 0.0)
+        steps = np.sqrt(np.mean((move / self.largest_step) ** 2)) / model.samples
+        # A diagonal H cannot carry the slope along with θ̂, however well it seems to fit.
+        by_travel = _MISFIT_FORGETTING * steps * (stale if n <= FULL_UP_TO else 1.0) / n
+        slow = np.minimum((1 / _LIFETIME + _MISFIT_FORGETTING * stale) / self._coefficients + by_travel, 0.5)
+        quick = np.minimum(slow + self._tracking(x, model, doubt, misfit, disturbance.gain), 0.5)
+        x.set(is_fresh, shares=np.stack([quick, slow]), batches=(1 - slow) * x.batches + 1)
+        x.set(is_fresh, looseness=1 + _LOOSENESS * misfit.stale**3, **vars(disturbance))
         x.set(is_fresh, spread=doubt.spread, scatter=doubt.scatter, total=doubt.total)
 
-    def _correlate(self, x: Fields, is_fresh: Any, model: Fields, doubt: Fields, misfit: Fields) -> None:
-        """Each product is divided by the size of its own factors too, so that no single batch counts for much."""
-        error, offset = doubt.weights @ model.error, doubt.whitener @ model.offset
-        alike = ratio(error * x.error, (error**2 + x.error**2) / 2 + doubt.total**2)
-        x.set(is_fresh, radius=x.radius + (offset @ offset - x.radius) / _STREAK_WINDOW)
-        size = np.sqrt((error**2 + 3 * misfit.recent**2) / 4) * np.sqrt((offset @ offset + x.radius) / 2)
+    def _tracking(self, x: Fields, model: Fields, doubt: Fields, misfit: Fields, gain: Any) -> Any:
+        """Return the further share of the slope to forget, from the correlation of the errors with the offsets."""
+        n, error, news = len(x.trend), doubt.weights @ model.error, model.offset - x.mean_offset
+        # The level takes up the slow part of an offset. Each product is bounded, so that no batch counts for much.
+        offset = doubt.whitener @ news
+        size = np.sqrt((error**2 + 3 * misfit.recent**2) / 4) * np.sqrt((offset @ offset + n) / 2)
         x.set(
-            is_fresh,
-            error=error,
-            level=np.clip(x.level * (1 + _ADAPTING * alike), *_LEVELS),
-            streak=x.streak + (alike - x.streak) / _STREAK_WINDOW,
+            model.fresh > 0,
+            mean_offset=x.mean_offset + np.maximum(gain, 1 / _COMPARED) * news,
             trend=x.trend + (ratio(error, size) * offset - x.trend) / _TREND_WINDOW,
         )
+        # By chance alone this has a mean of 1 and a standard deviation of √(2 / n).
+        statistic = 2 * _TREND_WINDOW * (x.trend @ x.trend)
+        return np.maximum(statistic - 1 - np.sqrt(2 / n), 0.0) / _TREND_WINDOW

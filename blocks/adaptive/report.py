@@ -9,40 +9,47 @@ from numpy.typing import ArrayLike
 
 from ..core import arguments
 from ..core.naming import by_name
-from .buses import Buses, Fields
-from .stage import Latch, extent
+from .buses import Buses, Conditions, Fields
+from .doubt import RECENT
+from .stage import Latch, extent, product, ratio
 
-STATUSES = ("searching", "settled", "held", "retreating")
+STATUSES = ("searching", "settled", "held", "retreating", "frozen", "violating")
 
-# The rise around θ̂ that shows an optimum, in doubts.
-_VISIBLE = 2.3
+# These shape only what is reported, and not the search.
+# The rise around θ̂ that shows an optimum, in standard errors.
+_VISIBLE = 2.8
 # The step ahead and the recent travel must be this small beside the probe, as mean squares.
 _NEAR = 0.5
-# The recent batches are this many, besides one for each parameter.
-_WINDOW = 5
-# The least share of its whole answer that a plant is taken to give in one batch.
-_LEAST_ANSWER = 0.05
-# The share of the recent batches that must show one, to settle and to stay settled.
-_TO_SETTLE, _TO_STAY = 0.8, 0.4
+# The share of the recent batches that must show an optimum, to settle. Half as many must, to stay settled.
+_TO_SETTLE = 0.8
+# The filter knows nothing of what its model leaves out. This share of the probe's width stands for that.
+_UNMODELLED = 0.15
+# The optimum's standard error grows by this many times the relative variance of the curvature.
+_CURVATURE_DOUBT = 4.0
+# A bowl of fewer standard errors than this may be chance, as the search rests wherever noise looks like one.
+_SURE = 5.5
 
 
 class Report(Latch):
     """Holds the estimate θ̂ and what is known about it, from one tick to the next.
 
-    uncertainty  √(diag(A⁻¹ cov(g) A⁻¹) + d²): the doubt in the model's optimum, and the step d that is left to it.
-                 It starts at `probe`
+    uncertainty  √(diag(H⁻¹ cov(g) H⁻¹) + d² + b²): the standard error of the model's optimum, the step d that is
+                 left to it, and a share b of the probe's width. It starts at `probe`
     hessian      of J, with its true sign. `goal` must be the guard's
     noise        the standard deviation of one reading of J
     status       0 searching. 1 settled: for a while d and the travel have been small beside the probe, and the cost
-                 rises around θ̂ beyond doubt. 2 the same, but held by a bound or a limit. 3 retreating
+                 rises around θ̂ beyond doubt. 2 the same, but held by a bound or a limit. 3 retreating.
+                 4 frozen: J no longer changes. 5 violating: a margin is negative
     rejected     1 if the last reading was set aside
     prices       what the cost would gain from one more unit of each margin
+    schedule     how the optimum moves with each of the `conditions`
 
     Ports: model, doubt, misfit, curvature, limits, course, alarm (buses) → theta_hat (n,), uncertainty (n,),
-    hessian (n, n), noise, status, rejected, and prices (m,) if there are margins.
+    hessian (n, n), noise, status, rejected, prices (m,) with margins, and schedule (n, c) with conditions.
     """
 
     formula = r"$\hat\theta\pm\sigma$"
+    group = "step"
 
     @by_name
     def __init__(
@@ -53,15 +60,17 @@ class Report(Latch):
         *,
         goal: str = "min",
         margins: int = 0,
+        conditions: Conditions = None,
         **options: Any,
     ) -> None:
         theta0 = arguments.vector("theta0", theta0)
-        buses = Buses(n := len(theta0), margins)
+        buses = Buses(n := len(theta0), margins, conditions)
         self._sign = arguments.goal_sign(goal)
         outputs = {"theta_hat": (n,), "uncertainty": (n,), "hessian": (n, n), "noise": (), "status": ()}
         outputs |= {"rejected": ()} | ({"prices": (margins,)} if margins else {})
+        outputs |= {"schedule": (n, buses.c)} if buses.c else {}
         start = {name: np.zeros(shape) for name, shape in outputs.items()}
-        start |= {"theta_hat": theta0, "score": np.zeros(()), "travel": np.zeros(n)}
+        start |= {"theta_hat": theta0, "score": np.zeros(()), "verdict": np.zeros(()), "travel": np.zeros(n)}
         start["uncertainty"] = arguments.vector("probe", probe, n, positive=True)
         names = ("model", "doubt", "misfit", "curvature", "limits", "course", "alarm")
         super().__init__(period, {name: getattr(buses, name) for name in names}, outputs, start, **options)
@@ -71,28 +80,41 @@ class Report(Latch):
 
     def step(self, x: Fields, model: Fields, *buses: Fields) -> None:
         doubt, misfit, curvature, limits, course, alarm = buses
-        is_fresh, window = model.fresh > 0, len(x.theta_hat) + _WINDOW
+        is_fresh, window = model.fresh > 0, len(x.theta_hat) + RECENT
         walls = np.abs(course.pull) @ np.sqrt(np.diag(doubt.spread)) + course.prices @ extent(
             limits.slope, doubt
         )
+        move = course.move - (np.sum(course.scheduled, axis=1) if len(model.conditions) else 0.0)
         # On a saddle the curvatures cancel, and their sizes do not.
         needed = np.maximum(_VISIBLE * curvature.rise_doubt, np.sum(curvature.size * doubt.spread) / 2)
-        x.set(is_fresh, travel=(1 - 1 / window) * x.travel + course.move)
+        x.set(is_fresh, travel=(1 - 1 / window) * x.travel + move)
         ahead, behind = (np.mean((doubt.whitener @ way) ** 2) for way in (course.newton, x.travel))
         is_there = (curvature.rise + walls > needed) & (np.maximum(ahead, behind) < _NEAR)
         x.set(is_fresh, score=x.score + (np.where(is_there, 1.0, 0.0) - x.score) / window)
         x.set((model.jumped > 0) | (alarm.retreating > 0), score=0.0)
-        is_settled = x.score > np.where((x.status == 1) | (x.status == 2), _TO_STAY, _TO_SETTLE)
+        is_settled = x.score > np.where(x.verdict > 0, _TO_SETTLE / 2, _TO_SETTLE)
 
         give = course.inverse * doubt.total
+        variance = np.abs(np.sum(product(give, model.covariance) * give, axis=1))
+        # The true curvature may be several standard errors less than the step takes it to be, and the optimum that
+        # much less sure. Gusts and transients make those errors larger than the doubt, as they do the slope's.
+        inflation = np.sum(model.covariance * doubt.spread) * (doubt.total / doubt.slope[0]) ** 2
+        relative = np.sum(course.inverse * curvature.doubt, axis=1) ** 2 * inflation
+        chance = (_SURE / np.maximum(ratio(curvature.rise, curvature.rise_doubt), 2.0)) ** 6
+        variance = variance * (1 + (_CURVATURE_DOUBT * relative) ** 2) * (1 + chance)
+        variance = variance + _UNMODELLED**2 * np.diag(doubt.spread)
         x.set(
             is_fresh,
-            uncertainty=np.sqrt(np.abs(np.sum(give @ model.covariance * give, axis=1)) + course.newton**2),
-            hessian=self._sign * model.curvature[0] / np.maximum(1 - model.carry, _LEAST_ANSWER),
+            uncertainty=np.sqrt(variance + course.newton**2),
+            # A lag that was not declared lets only 1 − carry of the answer through in a batch.
+            hessian=self._sign * model.curvature[0] / np.maximum(1 - model.carry, 0.05),
             noise=misfit.noise * np.sqrt(model.samples),
-            status=np.where(is_settled, np.where(walls > doubt.slope[0], 2.0, 1.0), 0.0),
+            verdict=np.where(is_settled, np.where(walls > doubt.slope[0], 2.0, 1.0), 0.0),
         )
         if "prices" in self.outputs:
             x.set(is_fresh, prices=course.prices[:-1])
-        x.set(alarm.retreating > 0, status=3.0)
-        x.set(theta_hat=course.centre, rejected=alarm.rejected)
+        if "schedule" in self.outputs:
+            x.set(is_fresh, schedule=course.schedule)
+        x.set(theta_hat=course.centre, rejected=alarm.rejected, status=x.verdict)
+        for trouble in ("frozen", "retreating", "violating"):
+            x.set(getattr(alarm, trouble) > 0, status=float(STATUSES.index(trouble)))

@@ -14,6 +14,10 @@ from .buses import Bus, Fields
 Port = Bus | tuple[int, ...]
 
 TINY = 1e-280
+
+FULL_UP_TO = 30
+"""With more parameters, every matrix is taken to be diagonal, so that the work grows only as n²."""
+
 # Added to a diagonal, in proportion, so that a factor exists in single precision too.
 _RIDGE = 1e-6
 
@@ -21,13 +25,14 @@ _RIDGE = 1e-6
 class Stage(Sampled):
     """A clocked block with named states, whose ports may be buses. Subclass it and write, in plain NumPy:
 
-    step(self, x, *inputs)  change the fields of the state x with `x.set`, and return the outputs
+    step(self, x, *inputs)  change the fields of the state x with `x.set`, and return the outputs. x.time is the time
 
-    A bus arrives with its fields as attributes, and leaves as a dict. The outputs are those of the coming tick, so a
-    reading passes along a whole row of stages in one sample.
+    A bus arrives with its fields as attributes, and leaves as a dict of all of them. The outputs are those of the
+    coming tick, so a reading passes along a whole row of stages in one sample. `group` is the box that it is drawn in.
     """
 
     step: Any
+    group: str | None = None
 
     def __init__(
         self,
@@ -55,12 +60,15 @@ class Stage(Sampled):
         return buses[port]
 
     def update(self, t: float, x: Any, *inputs: Any) -> Any:
-        state = self._state.unpack(x)
+        state = self._opened(t, x)
         self.step(state, *self._unpacked(inputs))
-        return self._state.pack(**vars(state))
+        return self._state.pack(**{name: getattr(state, name) for name in self._state.shapes})
 
     def compute(self, t: float, x: Any, *inputs: Any) -> Any:
-        return self._packed(self.step(self._state.unpack(x), *self._unpacked(inputs)))
+        return self._packed(self.step(self._opened(t, x), *self._unpacked(inputs)))
+
+    def _opened(self, t: float, x: Any) -> Fields:
+        return Fields(**{"time": t} | vars(self._state.unpack(x)))
 
     def _unpacked(self, inputs: tuple[Any, ...]) -> list[Any]:
         pairs = zip(self._ins.values(), inputs, strict=True)
@@ -68,7 +76,7 @@ class Stage(Sampled):
 
     def _packed(self, outputs: Any) -> Any:
         pairs = zip(self._outs.values(), outputs if self.nout > 1 else [outputs], strict=True)
-        vectors = tuple(port.pack(**value) if isinstance(port, Bus) else value for port, value in pairs)
+        vectors = tuple(port.fill(value) if isinstance(port, Bus) else value for port, value in pairs)
         return vectors if self.nout > 1 else vectors[0]
 
 
@@ -88,13 +96,32 @@ def ratio(top: Any, bottom: Any) -> Any:
 
 def root(matrix: Any) -> Any:
     """Return the Cholesky factor of a positive definite matrix."""
+    if len(matrix) > FULL_UP_TO:
+        return np.diag(np.sqrt(np.diag(matrix)))
     return cholesky(matrix * (1 + _RIDGE * np.eye(len(matrix))))
+
+
+def whitener(matrix: Any) -> Any:
+    """Return W, with W `matrix` Wᵀ = I."""
+    if len(matrix) > FULL_UP_TO:
+        return np.diag(1 / np.sqrt(np.diag(matrix)))
+    return lower_inverse(root(matrix))
 
 
 def inverse(matrix: Any) -> Any:
     """Return the inverse of a positive definite matrix."""
-    half = lower_inverse(root(matrix))
-    return half.T @ half
+    half = whitener(matrix)
+    return product(half.T, half)
+
+
+def product(left: Any, right: Any) -> Any:
+    """Return the product of two n×n matrices."""
+    return np.diag(np.diag(left) * np.diag(right)) if len(left) > FULL_UP_TO else left @ right
+
+
+def outer(vector: Any) -> Any:
+    """Return v vᵀ."""
+    return np.diag(vector * vector) if len(vector) > FULL_UP_TO else np.outer(vector, vector)
 
 
 def extent(slopes: Any, doubt: Fields) -> Any:
@@ -104,4 +131,4 @@ def extent(slopes: Any, doubt: Fields) -> Any:
 
 def metric(doubt: Fields) -> Any:
     """Return the inverse of the spread, in which the recent offsets look round."""
-    return doubt.whitener.T @ doubt.whitener
+    return product(doubt.whitener.T, doubt.whitener)

@@ -1,8 +1,8 @@
-"""Plants that give margins beside the cost."""
+"""Plants that give margins or conditions beside the cost."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,17 +35,21 @@ class LimitedMap(StaticMap):
 
 
 class LimitedRealPlant(RealPlant):
-    """The place of a real system that measures m margins.
+    """The place of a real system that measures m margins, or conditions, each of which is given with a usual value.
 
-    Ports: theta (n,) → J, margins (m,).
+    Ports: theta (n,) → J, margins (m,) if there are any, and each condition by its name.
     """
 
     formula = r"$\theta\mapsto J,\ h$"
 
-    def __init__(self, margins: int = 1, **options: Any) -> None:
-        self.count = arguments.whole_number("margins", margins)
-        self.outputs = {"J": (), "margins": (self.count,)}  # type: ignore[dict-item]
+    def __init__(
+        self, margins: int = 1, conditions: Mapping[str, float] | None = None, **options: Any
+    ) -> None:
+        self.count = arguments.whole_number("margins", margins, least=0 if conditions else 1)
+        self._measured: dict[str, Any] = {"margins": np.ones(self.count)} if self.count else {}
+        self._measured |= {name: arguments.number(name, value) for name, value in (conditions or {}).items()}
+        self.outputs = {"J": ()} | {name: np.shape(value) for name, value in self._measured.items()}  # type: ignore[misc]
         super().__init__(**options)
 
     def compute(self, t: float, theta: Any) -> Any:
-        return self._cost, np.ones(self.count)
+        return self._cost, *self._measured.values()

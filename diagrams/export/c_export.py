@@ -22,7 +22,7 @@ from .single.floats import in_floats
 from .single.traces import single_traces
 
 _MOST_WORK_ON_STACK = 256
-_REPORTS = ("uncertainty", "noise", "status")
+_REPORTS = ("uncertainty", "noise", "status", "schedule")
 
 
 def export_c(
@@ -92,6 +92,11 @@ def c_sources(law: Law, name: str, precision: str = "double") -> tuple[str, str]
         "library_has_type": c_names.library_has_type(name),
         "hides_header": c_names.hides_library_header(name),
         "parameters": "".join(f", const {real} {array}[{name.upper()}_{array.upper()}]" for array in arrays),
+        "delivery": inputs.delivery,
+        "needs_nan": bool(inputs.conditions or inputs.delivery),
+        "planned": len(inputs.planned),
+        "planned_places": ", ".join(str(inputs.places[name].start) for name in inputs.planned),
+        "coming": f", const {real} coming[{name.upper()}_CONDITIONS]" if inputs.planned else "",
         "arguments": "".join(f", {array}" for array in arrays),
         "arrays": ", ".join(array if array in arrays else "0" for array in ("margins", "conditions")),
         "start": _wrapped(written(", ".join(map(repr, start.tolist())))),

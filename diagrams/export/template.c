@@ -2,8 +2,8 @@
 #undef ${NAME}_HAS_T
 #define ${NAME}_HAS_T 0
 #include "${name}.h"
-@c
-@c #include <math.h>
+@needs_nan
+@needs_nan #include <math.h>
 
 #ifdef __GNUC__ /* the generated functions share one signature, and come with helpers that not all need */
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -28,7 +28,7 @@ ${start}
 static void core_call(
     int (*function)(const ${real} **, ${real} **, long *, ${real} *, int),
     struct bdseek_${name} *controller, ${real} cost, const ${real} *margins, const ${real} *conditions,
-    ${real} *result) {
+    const ${real} *delivery, ${real} *result) {
 @work_in_struct   ${real} *work = controller->work;
 @work_in_struct   long *indices = controller->indices;
 @!work_in_struct   ${real} work[${work}];
@@ -41,6 +41,7 @@ static void core_call(
   work[${size}] = cost;
 @m   for (i = 0; margins && i < ${NAME}_MARGINS; ++i) work[${size} + 1 + i] = margins[i];
 @c   for (i = 0; i < ${NAME}_CONDITIONS; ++i) work[${size} + 1 + ${NAME}_MARGINS + i] = conditions ? conditions[i] : NAN;
+@delivery   for (i = 0; delivery && i < ${delivery}; ++i) work[${size} + ${inputs} - ${delivery} + i] = delivery[i];
 @single   core_clock(controller->steps, work + ${size} + ${inputs});
   inputs[0] = work;
   outputs[0] = result;
@@ -59,14 +60,40 @@ void ${name}_init(struct bdseek_${name} *controller) {
 @single   controller->steps = controller->missing = controller->outliers = controller->restarts = 0;
 }
 
-const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${parameters}) {
-  core_call(core_next, controller, cost, ${arrays}, controller->state);
+static const ${real} *core_tick(
+    struct bdseek_${name} *controller, ${real} cost, const ${real} *margins, const ${real} *conditions,
+    const ${real} *delivery) {
+  core_call(core_next, controller, cost, margins, conditions, delivery, controller->state);
 @single   core_count(controller->state + ${steps}, &controller->steps);
 @single   core_count(controller->state + ${missing}, &controller->missing);
 @single   core_count(controller->state + ${outliers}, &controller->outliers);
 @single   core_count(controller->state + ${restarts}, &controller->restarts);
   return ${name}_theta(controller);
 }
+
+const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${parameters}) {
+  return core_tick(controller, cost, ${arrays}, 0);
+}
+@delivery
+@delivery /* A delivery is: no reading, no move, age, has theta, has coming, theta, and the coming conditions. */
+@delivery void ${name}_learn(
+@delivery     struct bdseek_${name} *controller, ${real} cost${parameters}, const ${real} theta[${NAME}_N], ${real} age) {
+@delivery   ${real} delivery[${delivery}] = {0, 1};
+@delivery   long i;
+@delivery   delivery[2] = age;
+@delivery   delivery[3] = theta != 0;
+@delivery   for (i = 0; theta && i < ${NAME}_N; ++i) delivery[5 + i] = theta[i];
+@delivery   core_tick(controller, cost, ${arrays}, delivery);
+@delivery }
+@delivery
+@delivery const ${real} *${name}_advance(struct bdseek_${name} *controller${coming}) {
+@delivery   ${real} delivery[${delivery}] = {1};
+@planned   static const long places[${planned}] = {${planned_places}};
+@planned   long i;
+@planned   delivery[4] = coming != 0;
+@planned   for (i = 0; coming && i < ${planned}; ++i) delivery[5 + ${NAME}_N + i] = coming[places[i]];
+@delivery   return core_tick(controller, NAN, 0, 0, delivery);
+@delivery }
 
 const ${real} *${name}_theta(const struct bdseek_${name} *controller) { return controller->state + ${theta}; }
 const ${real} *${name}_estimate(const struct bdseek_${name} *controller) { return controller->state + ${estimate}; }
@@ -90,7 +117,7 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller) {
 }
 
 /* A report writes no state, so it takes a constant controller. */
-#define CORE_REPORT(function, result) core_call(function, (struct bdseek_${name} *)controller, 0, 0, 0, result)
+#define CORE_REPORT(function, result) core_call(function, (struct bdseek_${name} *)controller, 0, 0, 0, 0, result)
 @matrix
 @matrix void ${name}_${matrix}(const struct bdseek_${name} *controller, ${real} matrix[${NAME}_N * ${NAME}_N]) {
 @matrix   CORE_REPORT(core_${matrix}_value, matrix);
@@ -105,6 +132,10 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller) {
 @has_noise   CORE_REPORT(core_noise_value, &noise);
 @has_noise   return noise;
 @has_noise }
+@has_schedule
+@has_schedule void ${name}_schedule(const struct bdseek_${name} *controller, ${real} schedule[${NAME}_N * ${planned}]) {
+@has_schedule   CORE_REPORT(core_schedule_value, schedule);
+@has_schedule }
 @has_status
 @has_status int ${name}_status(const struct bdseek_${name} *controller) {
 @has_status   ${real} status;

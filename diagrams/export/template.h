@@ -38,6 +38,7 @@ extern "C" {
 #define ${NAME}_HAS_UNCERTAINTY ${has_uncertainty}
 #define ${NAME}_HAS_NOISE ${has_noise}
 #define ${NAME}_HAS_STATUS ${has_status}
+#define ${NAME}_HAS_SCHEDULE ${has_schedule}
 
 /* All of the controller's memory. A copy of it is a checkpoint. */
 struct bdseek_${name} {
@@ -61,6 +62,14 @@ void ${name}_init(struct bdseek_${name} *controller);
 @c /* So are the conditions. Pass NaN for one that is missing: it keeps its last value, and is counted. */
 const ${real} *${name}_step(struct bdseek_${name} *controller, ${real} cost${parameters});
 
+@delivery /* The two halves of a step. The first takes in a reading from `age` seconds ago, and from the theta that the machine
+@delivery  * really had then. If age is 0, theta may be NULL for the commanded one. Otherwise a reading without it is left out. */
+@delivery void ${name}_learn(
+@delivery     struct bdseek_${name} *controller, ${real} cost${parameters}, const ${real} theta[${NAME}_N], ${real} age);
+@delivery /* The second lets ${NAME}_DT seconds pass, and returns the next theta. */
+@planned /* `coming` is the next sample's conditions, or NULL if they are not known. */
+@delivery const ${real} *${name}_advance(struct bdseek_${name} *controller${coming});
+@delivery
 /* The ${NAME}_N parameters to apply, and the same without their ripple. Both point into the controller. */
 const ${real} *${name}_theta(const struct bdseek_${name} *controller);
 const ${real} *${name}_estimate(const struct bdseek_${name} *controller);
@@ -84,7 +93,10 @@ unsigned long long ${name}_restarts(const struct bdseek_${name} *controller);
 @has_noise /* The standard deviation of one measurement of the cost. */
 @has_noise ${real} ${name}_noise(const struct bdseek_${name} *controller);
 @has_noise
-@has_status /* 0 searching, 1 settled, 2 held by a bound or a margin, 3 retreating. */
+@has_schedule /* Writes how far the optimum moves for one unit of each of the scheme's conditions, with a row for each parameter. */
+@has_schedule void ${name}_schedule(const struct bdseek_${name} *controller, ${real} schedule[${NAME}_N * ${planned}]);
+@has_schedule
+@has_status /* 0 searching, 1 settled, 2 held by a bound or a margin, 3 retreating, 4 the cost is frozen, 5 a margin is negative. */
 @has_status int ${name}_status(const struct bdseek_${name} *controller);
 @has_status
 #ifdef __cplusplus

@@ -6,32 +6,38 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import lsq_linear
 
+from ...blocks.adaptive.stage import FULL_UP_TO
+from ...blocks.adaptive.terms import curvature_entries
 from ...blocks.core.arguments import Array, Limits
 
 _DOUBTS = 3.0
 _ROUNDING = 1e-14
 _EXACT = 0.01  # of the costs' span. With more misfit than this, a flat direction may hide a slope
+_MOST_MISFIT = 1.5  # times the noise
 _WALL = 1e4  # how much stiffer than the cost an active margin is
 
 
 def unknowns(n: int) -> int:
-    """Return the count of coefficients in a quadratic of n parameters."""
-    return (n + 1) * (n + 2) // 2
+    """Return the count of coefficients in a quadratic of n parameters, which is diagonal if they are many."""
+    return 1 + n + len(curvature_entries(n)[0])
 
 
 def way_to_optimum(
-    points: Array, costs: Array, centre: Array, limits: Limits, walls: Array, *, is_noisy: bool
+    points: Array, costs: Array, centre: Array, limits: Limits, walls: Array, *, noise: float
 ) -> Array | None:
     """Fit a quadratic to measurements, and return the way from `centre` to its minimum within the bounds.
 
     `walls` has a column for each margin that holds the search, with its value at each point. The way keeps those.
     None means that the measurements show no minimum: they are too few or flat, the cost curves downwards, or noise
-    hides whether it curves at all in some direction.
+    hides whether it curves at all in some direction. So does a misfit well beyond the `noise` of one measurement:
+    a wide probe makes a bowl of a bent valley, whose floor may still fall.
     """
     n = len(centre)
     if len(costs) < 2 * unknowns(n) or not np.ptp(costs) or not (unit := np.ptp(points, axis=0)).all():
         return None
     fit = _Quadratic((points - centre) / unit, costs)
+    if noise and n <= FULL_UP_TO and fit.misfit * np.ptp(costs) > _MOST_MISFIT * noise:
+        return None
     normals = np.array([_Quadratic(fit.points, wall).slope for wall in walls.T if np.ptp(wall)]).reshape(
         -1, n
     )
@@ -46,7 +52,7 @@ def way_to_optimum(
     curvatures, axes = np.linalg.eigh(free.T @ fit.hessian @ free)
     doubt = fit.curvature_doubt(free @ axes)
     # A search asks again and again, and rests where the noise happens to look like a bowl.
-    least = 2 * doubt if is_noisy else -doubt if fit.misfit < _EXACT else doubt
+    least = 2 * doubt if noise else -doubt if fit.misfit < _EXACT else doubt
     return best.x * unit if np.all(curvatures > least) else None
 
 
@@ -55,7 +61,7 @@ class _Quadratic:
 
     def __init__(self, points: Array, values: Array) -> None:
         n, span, self.points = points.shape[1], np.ptp(values), points
-        self._rows, self._columns = rows, columns = np.tril_indices(n)
+        self._rows, self._columns = rows, columns = curvature_entries(n)
         features = np.column_stack([np.ones(len(points)), points, self._products(points)])
         solver, scaled = np.linalg.pinv(features), (values - values.mean()) / span
         fit = solver @ scaled

@@ -58,6 +58,19 @@ class Method(ABC):
         """The controller's estimate, and at the end the optimum of the last measurements."""
         return np.clip(self.controller.estimate + self._rest_of_way, *self._problem.limits)
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of one of the latest measurements."""
+        if (noise := self.controller.noise) is not None:
+            return noise
+        # A smooth probe leaves little in the fourth differences, and noise leaves 5.6 times its size as their median.
+        costs = self.controller.history["J"][-self._span :]
+        return float(np.median(np.abs(np.diff(costs, 4)))) / 5.6 if len(costs) > 4 else 0.0
+
+    def is_near(self, theta: Array) -> bool:
+        """Say whether a point is as good as the estimate, to the tolerance of the search."""
+        return bool(np.all(np.abs(theta - self.estimate) <= self._near))
+
     def is_settled(self) -> bool:
         """Say whether a search that has run out of calls is at an optimum all the same."""
         return False
@@ -81,8 +94,15 @@ class Method(ABC):
             margins, prices = history["margins"][rows], controller["prices"]
             costs, walls = costs - margins @ prices, margins[:, prices > 0]
         centre, limits = controller.estimate, self._problem.limits
-        way = way_to_optimum(points, costs, centre, limits, walls, is_noisy=self._is_noisy)
+        way = way_to_optimum(points, costs, centre, limits, walls, noise=self._pure_noise(points, costs))
         return np.full(len(self.step), np.inf) if way is None else way, np.ptp(points, axis=0)
+
+    def _pure_noise(self, points: Array, costs: Array) -> float:
+        """Return the standard deviation of the costs that were measured twice in a row at one point."""
+        if not self._is_noisy:
+            return 0.0
+        changes = np.diff(costs)[~np.diff(points, axis=0).any(axis=1)]
+        return math.sqrt(np.mean(changes**2) / 2) if len(changes) > 1 else self.noise
 
     def _arrives(self, way: Array, within: Array) -> bool:
         """Say whether the way is this short, and if so go it, unless that could break a constraint."""

@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from tqdm import tqdm
 
-from ...blocks.adaptive.buses import MOST_PARAMETERS
 from ...blocks.core import arguments, naming
-from ..schemes.newton_design import fastest_rate
 from .methods import Adaptive, FullNewton
 from .problem import Problem
 from .search import Search
@@ -59,13 +57,13 @@ def minimize(
     tol          stop at an optimum once the estimate moves less than this, by default max_step / 10,000
     seed         of the probe
     rate         use `full_newton`, with this share of the error removed per call, in place of `adaptive_newton`.
-                 The budget is then 100 / rate by default. Over 30 parameters always use it
+                 The budget is then 100 / rate by default.
     progress     whether a terminal shows the count of calls
     jac, hess, hessp   are not used. With jac=True, `fun` returns the cost and a gradient
     disp, return_all   as in SciPy: print the outcome, and keep every estimate in `allvecs`
 
     `success` is true only at a local optimum, as far as the measurements can tell. The last call is made at `x`, and
-    gives `fun`. Ctrl-C returns the result so far.
+    gives `fun`, unless an earlier call was clearly better: then that is returned. Ctrl-C returns the result so far.
     """
     others = {_SYNONYMS[key]: options.pop(key) for key in list(options) if key in _SYNONYMS}
     if options:
@@ -84,8 +82,6 @@ def minimize(
         still = step * _USUAL_TOLERANCE
         if tol is not None:
             still = arguments.vector("tol", given["tol"], n, nonnegative=True)
-    if rate is None and free.sum() > MOST_PARAMETERS and not problem.margins:
-        rate = fastest_rate(int(free.sum()), 1.0)
     if not free.any():
         result = problem.without_search()
     else:

@@ -14,6 +14,8 @@ from ..realtime.step.guards import towards
 from .methods import Method
 from .problem import Problem
 
+_ROUNDING = 1e-12
+
 
 class Search:
     """`notify` gets the result so far after each call but the last, and `bar` counts them."""
@@ -33,6 +35,7 @@ class Search:
         self._calls, self._cost, self._margins = 0, math.nan, np.full(problem.margins, np.nan)
         self._last = self._controller.theta
         self._best: tuple[float, Array, Array] | None = None  # the cost, the margins and θ
+        self._best_believed = self._best  # the same, without what may be spikes
 
     def run(self, budget: float) -> OptimizeResult:
         """Search, and then measure at the estimate, or as near to it as the calls that are left allow."""
@@ -48,6 +51,14 @@ class Search:
             return self._final(
                 self._nearer(), 3, "Interrupted; `fun` is the last cost, which was measured near x."
             )
+        if self._is_valid() and (better := self._clearly_better()) is not None:
+            self._cost, self._margins, theta = better
+            if status == 0 and not self._method.is_near(theta):
+                status, message = (
+                    1,
+                    "The estimate has settled, but a clearly lower cost was measured elsewhere.",
+                )
+            return self._final(theta, status, f"{message} x is the best point that was measured.")
         if self._is_valid():
             return self._final(self._last, status, message)
         if self._best is not None:
@@ -61,11 +72,23 @@ class Search:
             status, message = 2, "No point was found at which every constraint holds; start at one."
         return self._final(self._last, status, message)
 
+    def _clearly_better(self) -> tuple[float, Array, Array] | None:
+        """Return the best measurement if neither chance nor rounding explains how far it lies below the last."""
+        noise = self._method.noise
+        best = self._best_believed if noise else self._best
+        # The least of N draws lies about √(2 ln N) standard deviations low, and the last may lie 3 high.
+        chance = (3 + math.sqrt(2 * math.log(self._calls))) * noise + _ROUNDING * abs(self._cost)
+        return best if best is not None and best[0] < self._cost - chance else None
+
     def _search(self, budget: float) -> tuple[int, str]:
         controller = self._controller
         while self._calls + 1 + self._steps_to_estimate(controller.theta) <= budget:
             self._measure(controller.theta)
+            outliers = controller.outliers
             reason = self._method.take(self._cost, self._margins)
+            is_lower = self._best_believed is None or self._cost < self._best_believed[0]
+            if is_lower and self._is_valid() and controller.outliers == outliers:
+                self._best_believed = self._cost, self._margins, self._last
             self._tell()
             if reason is not None:
                 return 0, reason

@@ -23,7 +23,7 @@ FORMAT = "bdseek-checkpoint"
 VERSION = 2
 MAX_BYTES = 128 * 2**20
 _REBUILD = "build the controller as it was built when the checkpoint was saved"
-_STORED = (*State._fields[:SCALARS], *PER_PARAMETER, "margins", "incomplete")
+_STORED = (*State._fields[:SCALARS], *PER_PARAMETER, "margins", "incomplete", "unpaired")
 
 _designs: weakref.WeakKeyDictionary[Law, Design] = weakref.WeakKeyDictionary()
 

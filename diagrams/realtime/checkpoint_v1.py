@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from ...blocks.tracing.hidden_state import runs_user_code
+from .adaptive_states_v1 import named_states, scheme_prefixes
 from .design import WHOLE, Design, is_same
 from .retuning import FLAT
 from .step.law import Law
@@ -26,15 +27,21 @@ def upgraded(content: dict[str, Any], law: Law, design: Design) -> dict[str, Any
         for name, block in content["diagram"].items()
         if block["type"] not in ("External", "Margins")
     }
+    states = {name: {FLAT: state} for name, state in content["states"].items()}
+    prefixes = [prefix for prefix in scheme_prefixes(blocks) if f"{prefix}memory" in ours]
+    for prefix in prefixes:
+        fit = law.sampled.model.blocks[f"{prefix}fit"].state_fields
+        states |= named_states(content["states"], prefix, law.n, len(saved["margins"]), fit["D"][0])
+        blocks |= _rewired(blocks, ours, prefix)
     dropped = [name for name in ours if name not in blocks and ours[name]["type"] in _DROPPED_TYPES]
     if dropped:
         blocks = {
             name: {key: block[key] for key in block if key != "inputs"} for name, block in blocks.items()
         }
         blocks |= {name: ours[name] for name in dropped}
-    elif users := [
-        name for name in blocks if name in ours and runs_user_code(law.sampled.model.blocks[name])
-    ]:
+    elif not prefixes and (
+        users := [name for name in blocks if name in ours and runs_user_code(law.sampled.model.blocks[name])]
+    ):
         # It kept only the response of the whole controller, which our own constants change too.
         trial = law.rehearse(2 + math.sin(step) for step in range(_TRIAL_STEPS)).theta
         if not is_same(trial, content["trial"]):
@@ -43,12 +50,24 @@ def upgraded(content: dict[str, Any], law: Law, design: Design) -> dict[str, Any
         "parameter_names": content.get("parameter_names", []),
         "goal": {1: "min", -1: "max"}.get(content.get("goal", 0)),
         "readings": content.get("readings", saved["steps"] + saved["missing"] + saved["outliers"]),
-        "controller": saved | {"incomplete": []},
+        "controller": saved | {"incomplete": [], "unpaired": []},
         "conditions": {},
-        "states": {name: {FLAT: state} for name, state in content["states"].items()},
+        "states": states,
         "schemes": {},
         "blocks": blocks,
     }
+
+
+def _rewired(blocks: dict[str, Any], ours: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the blocks of `adaptive_newton` that differ today through no choice of the user's."""
+    changed = {name: ours[name] for name in (f"{prefix}delivery", f"{prefix}disturbance") if name in ours}
+    for name in (prefix + name for name in ("lag", "misfit", "memory", "pace")):
+        changed[name] = {key: value for key, value in blocks[name].items() if key != "inputs"}
+    probe = blocks[f"{prefix}probe"]
+    if probe["settings"].get("may_widen"):  # then the scheme chose the widest probe
+        settings = {key: value for key, value in probe["settings"].items() if key != "widest"}
+        changed[f"{prefix}probe"] = probe | {"settings": settings}
+    return changed
 
 
 def _with_goal(settings: dict[str, Any]) -> dict[str, Any]:

@@ -133,13 +133,14 @@ def _taken_over(past: Past, new: Law) -> tuple[State, dict[Any, bool]]:
     for name, at in new.inputs.places.items():
         _filled({"last": start.conditions[at], "missing": start.gaps[at]}, past.conditions.get(name, {}))
     start.incomplete[:] = np.sum(past.state.incomplete)
+    start.unpaired[:] = np.sum(past.state.unpaired)
     for block, x in new.sampled.states(start.x).items():
         kind, old = past.blocks.get(block.name, (None, {}))
         if kind == type(block).__name__ and any(
             found := _filled({FLAT: x} if set(old) == {FLAT} else _parts(block, x), old)
         ):
             inherited[block] = all(found)
-    taken = {name: getattr(start, name) for name in ("x", "conditions", "gaps", "incomplete")}
+    taken = {name: getattr(start, name) for name in ("x", "conditions", "gaps", "incomplete", "unpaired")}
     return past.state._replace(**taken), inherited
 
 

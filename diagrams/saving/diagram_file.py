@@ -12,7 +12,7 @@ import bdsim
 from ...blocks.core.arguments import show
 from ..seeking.diagram import Diagram, copy_diagram
 from ..wiring.files import replacing
-from . import values
+from . import adaptive_v1, values
 from .reading import LEVEL_ENTRIES, RECIPE, Reader
 from .text import MisfitError, at, entry, only, parsed, written
 from .writing import Writer
@@ -94,7 +94,9 @@ def _read(content: Any, using: Mapping[str, Any]) -> Diagram:
         )
     only(content, ["format", "version", "clocks", *LEVEL_ENTRIES])
     _check_using(content, using)
-    return Reader(entry(content, "clocks", dict), using).level(content)
+    return Reader(entry(content, "clocks", dict), using).level(
+        adaptive_v1.upgraded(content) if version == 1 else content
+    )
 
 
 def _check_using(content: dict[str, Any], using: Mapping[str, Any]) -> None:

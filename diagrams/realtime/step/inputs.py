@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ import numpy as np
 from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
 from ...wiring.ports import unknown
+
+NO_READING, NO_MOVE, AGE, HAS_THETA, HAS_COMING, THETA = range(6)
+"""Places in the delivery."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +25,15 @@ class Inputs:
     margins     how many there are
     conditions  the shape of each, by name
     holds       the conditions that hold the search
-    delivery    how many numbers tell the diagram how a reading came about. They are 0 for an ordinary step
+    delivery    how many numbers tell the diagram how a reading came about. They are 0 for an ordinary step:
+                no reading, no move, age, has θ, has coming, θ, and the coming values of the `planned` conditions
     """
 
     margins: int = 0
     conditions: Mapping[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     holds: tuple[str, ...] = ()
     delivery: int = 0
+    planned: tuple[str, ...] = ()
 
     @functools.cached_property
     def places(self) -> dict[str, slice]:
@@ -75,6 +80,40 @@ class Inputs:
         if isinstance(values, list | tuple) and len(values) == len(self.places) != len(self.entries):
             return self.as_conditions(dict(zip(self.places, values, strict=True)), argument)
         return _numbers(values, len(result), argument, f" ({', '.join(self.entries)})")
+
+    def as_delivery(
+        self, names: Sequence[str], theta: Any = None, coming: Any = None, age: Any = 0.0
+    ) -> Array:
+        """Return the delivery of an ordinary step with this θ, these coming conditions and this age."""
+        if not self.delivery:
+            raise ValueError(
+                "this scheme takes every reading as on time and from the θ that it commanded; "
+                "use adaptive_newton for learn, advance, theta= and coming=, or call step(J) alone"
+            )
+        age, given = arguments.number("age", age, nonnegative=True), np.zeros(self.delivery)
+        given[[AGE, HAS_THETA, HAS_COMING]] = age, theta is not None, coming is not None
+        own = given[THETA : self.delivery - len(self.planned)]
+        if theta is not None:
+            own[:] = _numbers(_in_order(theta, names), len(own), "theta", " parameters")
+        if age and (theta is None or not np.isfinite(own).all()):
+            raise ValueError(
+                f"theta={arguments.show(theta)}, but a reading of age={age:g} needs the θ that it came from; "
+                "give every entry, or leave the reading out"
+            )
+        if coming is not None:
+            values = self.as_conditions(coming, "coming")
+            given[THETA + len(own) :] = [values[self.places[name].start] for name in self.planned]
+        return given
+
+
+def _in_order(theta: Any, names: Sequence[str]) -> Any:
+    """Return θ as a list if it goes by name. A parameter that is left out is missing."""
+    if not isinstance(theta, Mapping):
+        return theta
+    for name in theta:
+        if name not in names:
+            raise unknown("parameter", name, names)
+    return [theta.get(name) for name in names]
 
 
 def as_cost(value: Any, name: str = "J") -> float:

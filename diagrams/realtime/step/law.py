@@ -18,6 +18,7 @@ from ....blocks.core.arguments import Array
 from ....blocks.tracing.functions import Traced
 from ....blocks.tracing.symbols import Tape
 from . import guards
+from .inputs import AGE, NO_MOVE, NO_READING
 from .runner import Runner
 from .sampling import SampledModel, fitted
 from .state import State
@@ -60,6 +61,7 @@ class Law:
             conditions=conditions,
             gaps=0 * conditions,
             incomplete=0 * conditions[:1],
+            unpaired=np.zeros(min(self.inputs.delivery, 1)),
             estimate=estimate,
             **dict.fromkeys(("weighted_theta", "stride"), np.zeros(self.n)),
             **dict.fromkeys(("theta", "aim", "good", "haven"), theta),
@@ -172,7 +174,10 @@ class Law:
         is_number = np.abs(cost) < _LARGEST
         if len(margins):
             is_number = is_number & np.all(np.abs(margins) < _LARGEST)
+        no_reading, no_move, age = delivery[[NO_READING, NO_MOVE, AGE]] if len(delivery) else (0.0, 0.0, 0.0)
+        present = now.conditions
         if len(conditions):
+            conditions = np.where(no_reading > 0, present, conditions) if len(delivery) else conditions
             now = self.with_conditions(now, conditions, is_number)
         is_awake = ~self.is_holding(now)
         was_repelled = guards.is_repelled(now)
@@ -193,8 +198,19 @@ class Law:
             is_heard, is_lost = is_heard & is_number, is_awake & ~is_number
             # The search goes on from where θ has retreated to, so that its probe clears the bad place.
             given = kept._replace(x=sampled.displaced(now.x, np.where(is_repelled, now.theta - now.aim, 0.0)))
-        missing = now.missing + (is_awake & ~is_number)
+        missing = now.missing + (is_awake & ~is_number & (no_reading == 0))
         moved = self._moved(now, given, delivery, kept, verdict, is_number)._replace(missing=missing)
+        if len(
+            delivery
+        ):  # the clock waits for θ to move, and the conditions of a late reading are not today's
+            now = now._replace(
+                conditions=np.where(age > 0, present, now.conditions) if len(present) else present
+            )
+            steps, unpaired = (
+                np.where(no_move > 0, now.steps, moved.steps),
+                now.unpaired + no_move - no_reading,
+            )
+            moved = moved._replace(steps=steps, unpaired=unpaired, conditions=now.conditions)
         is_sound = (
             np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
         )

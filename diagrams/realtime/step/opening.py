@@ -60,6 +60,7 @@ def opened(diagram: bdsim.BlockDiagram) -> OpenController:
         {name: value.shape for name, value in conditions.items()},
         tuple(name for name, label in by_short_name(sides.conditions).items() if declared.conditions[label]),
         math.prod(delivery.output_shapes[0]) if delivery else 0,
+        getattr(delivery, "planned", ()),
     )
     first = np.concatenate([np.zeros(0), *map(np.ravel, conditions.values()), np.zeros(inputs.delivery)])
     scopes = {name: block for name, block in sides.named().items() if adapter.is_sink(block)}

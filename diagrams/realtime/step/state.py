@@ -33,6 +33,7 @@ class State(NamedTuple):
     conditions: Any = None  # the last known value of each
     gaps: Any = None  # how often each was missing
     incomplete: Any = None  # how many of the `missing` lacked only a condition. Empty where there are none
+    unpaired: Any = None  # readings taken in, less moves of θ. Empty where the two always go together
     weighted_theta: Any = None
     aim: Any = None  # what the diagram asks for. Until θ is there, the diagram waits
     good: Any = None  # where the last measurement that was used was made
@@ -46,7 +47,14 @@ class State(NamedTuple):
     def of(cls, state: Any, n: int, inputs: Inputs) -> State:
         """Return views of the parts of a flat state, for n parameters and these inputs."""
         count = len(inputs.entries)
-        sizes = [inputs.margins, count, count, min(count, 1), *[n] * len(PER_PARAMETER)]
+        sizes = [
+            inputs.margins,
+            count,
+            count,
+            min(count, 1),
+            min(inputs.delivery, 1),
+            *[n] * len(PER_PARAMETER),
+        ]
         ends = np.cumsum([SCALARS, len(state) - SCALARS - sum(sizes), *sizes]).tolist()
         return cls(*state[:SCALARS], *(state[a:b] for a, b in itertools.pairwise(ends)))
 

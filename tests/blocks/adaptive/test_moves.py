@@ -14,7 +14,7 @@ from bdseek.blocks.adaptive.report import STATUSES, Report
 from bdseek.blocks.adaptive.step import SafeCurvature
 
 H = np.array([[3.0, 1], [1, 2]])
-FRESH, FREE = {"fresh": 1, "samples": 1}, {"level": 1}
+FRESH, FREE, MOVING = {"fresh": 1, "samples": 1}, {"level": 1}, {"moving": 1}
 
 
 @pytest.mark.parametrize("hessian", [H, -H, np.array([[1, 3], [3, -2]])])
@@ -78,15 +78,16 @@ def test_a_slope_that_is_in_doubt_cannot_lead_far_from_the_anchor(rig, doubt):
     assert plain[-1] == pytest.approx(2 * plain[100], rel=0.02)
 
 
-def test_a_margin_keeps_three_scatters_and_a_fall_raises_a_cliff_that_recedes(rig, doubt):
+def test_a_margin_keeps_its_scatters_and_a_fall_raises_a_cliff_that_recedes(rig, doubt):
     block = rig(Limits(2, 1, margins=1))
 
     def tick(fresh, point, fell=0):
         reading, model = {"fresh": fresh, "point": point}, {"fresh": fresh, "level": [0, 7]}
-        return block(reading=reading, alarm={"fell": fell}, model=model, doubt=doubt(0.1, weights=[1, 0]))
+        alarm = {"fell": fell, "paused": not fresh}
+        return block(reading=reading, alarm=alarm, model=model, doubt=doubt(0.1, weights=[1, 0]))
 
     before = tick(1, [0, 0])
-    assert (before.level[0], before.clearance[0], before.slope.any()) == (7, pytest.approx(0.3), False)
+    assert (before.level[0], before.clearance[0], before.slope.any()) == (7, pytest.approx(0.28 + 0.1), False)
     tick(0, [3, 4])
     after = tick(1, [0, 0], fell=1)
     np.testing.assert_allclose(after.slope[1], [-0.6, -0.8])
@@ -96,56 +97,65 @@ def test_a_margin_keeps_three_scatters_and_a_fall_raises_a_cliff_that_recedes(ri
     assert not later[-1].slope.any()
 
 
-def shaped(rig, doubt, *, limits=FREE, grain=0, stale=0, size=1e-3, **options):
+def shaped(rig, doubt, *, limits=FREE, stale=0, size=1e-3, **options):
     probe = rig(blocks.ProbeShape([1, 1], 1, 8, 1, **options))
     inputs = {
         "model": FRESH,
         "doubt": doubt(size),
         "limits": limits,
-        "misfit": {"grain": grain, "stale": stale},
+        "misfit": {"stale": stale},
     }
     curvature = {"size": H, "rise": 1e6, "rise_doubt": 1}
-    for _ in range(120):
+    for _ in range(170):
         B, _ = probe(curvature=curvature, course={"evidence": 1e6}, **inputs)
     return B @ B.T
 
 
 def test_the_probe_raises_the_cost_alike_in_every_direction_and_by_the_doubt(rig, doubt):
-    rises = [np.linalg.eigvals(shaped(rig, doubt, size=size, rise=4) @ H) for size in (0.01, 0.1)]
+    rises = [np.linalg.eigvals(shaped(rig, doubt, size=size, rise=4 / 0.6) @ H) for size in (0.01, 0.1)]
     np.testing.assert_allclose(rises, [[0.04, 0.04], [0.4, 0.4]], rtol=0.15)
     assert np.all(np.diag(shaped(rig, doubt, stale=1)) < 0.4 * np.diag(shaped(rig, doubt)))
 
 
-def test_the_probe_is_thin_across_a_near_limit_spans_a_grain_and_fits_the_bounds(rig, doubt):
+def test_the_probe_is_thin_across_a_near_limit_and_fits_the_bounds(rig, doubt):
     free, thin = (
         shaped(rig, doubt, size=1),
         shaped(rig, doubt, size=1, limits={"level": 0.3, "slope": [1, 0]}),
     )
-    assert thin[0, 0] == pytest.approx(0.1**2, rel=0.15)
+    assert thin[0, 0] == pytest.approx((0.3 / 4) ** 2, rel=0.15)
     assert thin[1, 1] > 0.7 * free[1, 1]
-    assert shaped(rig, doubt, grain=[2, 0])[0, 0] == pytest.approx(4, rel=0.01)
     assert shaped(rig, doubt, size=1e6, room=4)[0, 0] == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize(("coarse", "width"), [(0, 1), (1, 4)])
+def test_a_cost_that_ignores_the_probe_widens_it_only_if_it_may_be_rounded(rig, doubt, coarse, width):
+    probe, alarm = rig(blocks.ProbeShape([1, 1], 1, 8, 1)), {"frozen": 1, "overdue": 1}
+    for _ in range(60):
+        B, _ = probe(model={"samples": 1}, doubt=doubt(), limits=FREE, misfit={"coarse": coarse}, alarm=alarm)
+    np.testing.assert_allclose(B, width * np.eye(2), rtol=1e-3)
 
 
 def targets(rig, count=200, limits=FREE, **options):
     walk = rig(blocks.RandomWalk([0, 0], 100, 1, **options))
-    return np.array([walk(B=np.diag([2, 1]), model=FRESH, limits=limits) for _ in range(count)])
+    return np.array([walk(B=np.diag([2, 1]), model=FRESH, limits=limits, alarm=MOVING) for _ in range(count)])
 
 
 def test_the_walk_covers_the_ellipsoid_evenly_and_repeats_with_its_seed(rig):
     points = targets(rig, 400) / [2, 1]
-    np.testing.assert_allclose(np.sum(points**2, axis=1), 2, rtol=1e-6)
-    np.testing.assert_allclose(points.T @ points / 400, np.eye(2), atol=0.12)
+    lengths = np.sqrt(np.mean(points**2, axis=1))
+    np.testing.assert_allclose([lengths.min(), lengths.max()], [0.5, 1.5], atol=0.02)
+    np.testing.assert_allclose(np.sum(points[::2] * points[1::2], axis=1), 0, atol=1e-6)
+    np.testing.assert_allclose(points.T @ points / 400, 13 / 12 * np.eye(2), atol=0.12)
     assert np.abs(np.mean(points[1:] * points[:-1], axis=0)).max() < 0.15
     assert np.array_equal(targets(rig, 5, seed=3), targets(rig, 5, seed=3))
     assert not np.array_equal(targets(rig, 5, seed=3), targets(rig, 5, seed=4))
 
 
-def test_the_walk_keeps_within_the_ripple_and_leaves_half_a_clearance(rig):
+def test_the_walk_keeps_within_the_ripple_and_leaves_a_limit_its_floor(rig):
     assert np.abs(targets(rig, 40, ripple=0.5)).max() == pytest.approx(0.5)
-    assert targets(rig, 40, {"level": 1, "clearance": 0.4, "slope": [-1, 0]})[:, 0].max() == pytest.approx(
-        0.8
-    )
+    assert targets(rig, 40, {"level": 1, "clearance": 0.4, "floor": 0.2, "slope": [-1, 0]})[
+        :, 0
+    ].max() == pytest.approx(0.8)
 
 
 @given(st.lists(st.floats(), min_size=2, max_size=2), st.floats(-1e6, 1e6))

@@ -218,7 +218,7 @@ def test_the_fit_the_step_and_the_probe_can_be_swapped():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"theta0": np.zeros(31)}, "at most 30 parameters"),
+        ({"theta0": np.zeros(201)}, "at most 200 parameters"),
         ({"theta0": [1e15, 0]}, "lost in the rounding"),
         ({"time_constant": -1}, "time_constant"),
         ({"plant": paper_map(), "margins": 1}, "the plant has one output"),
