@@ -62,7 +62,7 @@ class Limits(Stage):
         x.set(
             model.fresh > 0, extra=np.clip(x.extra + _AFTER_BREACH * (is_breach - _BREACHES), 0.0, _CLEARANCE)
         )
-        unsure = (x.extra + unusual) * doubt.scatter + doubt.slope
+        unsure = (x.extra + unusual) * doubt.scatter + 2 * doubt.slope
         clearance = _CLEARANCE * doubt.scatter + unsure + room
         rows = {
             "level": (model.level, x.normal @ (x.edge - model.centre) + x.receded * x.standoff),

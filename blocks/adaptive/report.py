@@ -22,19 +22,18 @@ _VISIBLE = 2.8
 _NEAR = 0.5
 # The share of the recent batches that must show an optimum, to settle. Half as many must, to stay settled.
 _TO_SETTLE = 0.8
-# The filter knows nothing of what its model leaves out. This share of the probe's width stands for that.
-_UNMODELLED = 0.15
-# The optimum's standard error grows by this many times the relative variance of the curvature.
-_CURVATURE_DOUBT = 4.0
-# A bowl of fewer standard errors than this may be chance, as the search rests wherever noise looks like one.
-_SURE = 5.5
+# The curvature may be this many standard errors less than it seems, and the optimum that much less sure.
+_CURVATURE_ERRORS = 4.0
+# Until the bowl shows, the optimum may lie this many widths of the probe away.
+_WITHOUT_BOWL = 2.0
 
 
 class Report(Latch):
     """Holds the estimate θ̂ and what is known about it, from one tick to the next.
 
     uncertainty  √(diag(H⁻¹ cov(g) H⁻¹) + d² + b²): the standard error of the model's optimum, the step d that is
-                 left to it, and a share b of the probe's width. It starts at `probe`
+                 left to it, and b, which is twice the probe's width until the bowl shows.
+                 It starts at `probe`
     hessian      of J, with its true sign. `goal` must be the guard's
     noise        the standard deviation of one reading of J
     status       0 searching. 1 settled: for a while d and the travel have been small beside the probe, and the cost
@@ -96,13 +95,12 @@ class Report(Latch):
 
         give = course.inverse * doubt.total
         variance = np.abs(np.sum(product(give, model.covariance) * give, axis=1))
-        # The true curvature may be several standard errors less than the step takes it to be, and the optimum that
-        # much less sure. Gusts and transients make those errors larger than the doubt, as they do the slope's.
+        # Gusts and transients make the curvature's errors larger than the doubt, as they do the slope's.
         inflation = np.sum(model.covariance * doubt.spread) * (doubt.total / doubt.slope[0]) ** 2
         relative = np.sum(course.inverse * curvature.doubt, axis=1) ** 2 * inflation
-        chance = (_SURE / np.maximum(ratio(curvature.rise, curvature.rise_doubt), 2.0)) ** 6
-        variance = variance * (1 + (_CURVATURE_DOUBT * relative) ** 2) * (1 + chance)
-        variance = variance + _UNMODELLED**2 * np.diag(doubt.spread)
+        bowl = np.clip(ratio(curvature.rise + walls, _VISIBLE * curvature.rise_doubt), 0.0, 1e3)
+        variance = variance * (1 + _CURVATURE_ERRORS**2 * relative)
+        variance = variance + _WITHOUT_BOWL**2 * np.diag(doubt.spread) / (1 + 2 * bowl**4)
         x.set(
             is_fresh,
             uncertainty=np.sqrt(variance + course.newton**2),
