@@ -1,4 +1,4 @@
-"""Methods for the machines of `machines.py`: ours with no setting, and the bounded gradient law."""
+"""Methods for the machines of `machines.py` and `sites.py`: ours with no setting, and the bounded gradient law."""
 
 import functools
 import itertools
@@ -24,7 +24,9 @@ def adaptive(machine, seed=0):
 
 
 @functools.lru_cache(maxsize=8)
-def _controller(theta0, max_rate, dt, **settings):
+def _controller(theta0, max_rate, dt, limits=None, conditions=(), **settings):
+    settings |= {"bounds": optimize.Bounds(*np.transpose(limits))} if limits else {}
+    settings["conditions"] = dict(conditions) or None
     scheme = diagrams.adaptive_newton(None, theta0=theta0, max_rate=max_rate, dt=dt, **settings)
     return diagrams.Controller(scheme, dt, history=0)
 
@@ -39,22 +41,18 @@ def gradient_law(machine, gain):
         estimate = estimate + (theta - estimate) / 20
 
 
-def on_site(site, seed=0):
+def on_site(site):
     """`adaptive_newton` on a machine of `sites.py`, told what a user would declare."""
-    scheme = diagrams.adaptive_newton(
-        None,
-        theta0=site.start,
-        max_rate=site.step / site.dt,
-        dt=site.dt,
-        bounds=site.bounds and optimize.Bounds(*site.bounds),
-        conditions=site.conditions or None,
-        seed=seed,
-        **site.settings,
+    bounds = site.bounds and tuple(
+        map(tuple, np.broadcast_to(np.transpose(site.bounds), (len(site.start), 2)))
     )
-    controller = diagrams.Controller(scheme, site.dt, history=0)
+    settings = {**site.settings, "limits": bounds, "conditions": tuple(site.conditions.items())}
+    controller = _controller(tuple(site.start), tuple(site.step / site.dt), site.dt, **settings)
+    controller.reset()
     while True:
+        uncertainty = controller.uncertainty if site.knows_its_optimum else site.step
         for J, theta, conditions, margins, age in site.apply(
-            controller.theta, controller.estimate, controller.uncertainty
+            controller.theta, controller.estimate, uncertainty
         ):
             controller.learn(J, theta, conditions=conditions, margins=margins, age=age * site.dt)
         controller.advance(site.coming())

@@ -24,7 +24,7 @@ def coloured(random, count, memory):
 class Site:
     """A subclass gives what a user would declare, `readings(k, theta)`, and `loss()` in per cent."""
 
-    dt, bounds, conditions, settings = 1.0, None, {}, {}
+    dt, bounds, conditions, settings, knows_its_optimum = 1.0, None, {}, {}, False
 
     def run(self, method):
         self.log = []
@@ -253,6 +253,7 @@ class RandomSite(Site):
             maybe(0.5, random.integers(1, 3)),
             maybe(0.25, True),
         )
+        self.knows_its_optimum = not self.is_limited
         self.budget = budget = round((300 + 250 * n) * (1 + lag / 2))
         if maybe(0.7, True):
             ends = np.sort([self.start, self.best], axis=0)

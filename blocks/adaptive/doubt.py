@@ -30,7 +30,7 @@ _MISFIT_CUT = 0.85
 
 def noise_share(misfit: Fields) -> Any:
     """Return the share of the doubt that is put down to noise."""
-    return 1 - _MISFIT_CUT * misfit.stale
+    return 1 - _MISFIT_CUT * np.minimum(misfit.stale, 1.0)
 
 
 class Doubt(Stage):

@@ -84,7 +84,7 @@ class ProbeShape(Stage):
 
         share, stale = 1.0 if len(step) <= FULL_UP_TO else _DIAGONAL / len(step), misfit.stale
         bowl = ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt)
-        boost = (1 - stale) * _NO_BOWL / (1 + np.minimum(bowl / _BOWL_SHOWS, 1e3) ** 4)
+        boost = np.maximum(1 - stale, 0.0) * _NO_BOWL / (1 + np.minimum(bowl / _BOWL_SHOWS, 1e3) ** 4)
         rise = share * _RISE * self.rise * (1 + boost) * noise_share(misfit) * doubt.curvature[0]
         precision = inverse(product(x.B, x.B.T))
         stiffness = (

@@ -22,8 +22,8 @@ _VISIBLE = 2.8
 _NEAR = 0.5
 # The share of the recent batches that must show an optimum, to settle. Half as many must, to stay settled.
 _TO_SETTLE = 0.8
-# The curvature may be this many standard errors less than it seems, and the optimum that much less sure.
-_CURVATURE_ERRORS = 4.0
+# The optimum's variance grows by this many times the cube of the curvature's relative standard error.
+_CURVATURE_DOUBT = 20.0
 # Until the bowl shows, the optimum may lie this many widths of the probe away.
 _WITHOUT_BOWL = 2.0
 
@@ -97,9 +97,9 @@ class Report(Latch):
         variance = np.abs(np.sum(product(give, model.covariance) * give, axis=1))
         # Gusts and transients make the curvature's errors larger than the doubt, as they do the slope's.
         inflation = np.sum(model.covariance * doubt.spread) * (doubt.total / doubt.slope[0]) ** 2
-        relative = np.sum(course.inverse * curvature.doubt, axis=1) ** 2 * inflation
+        relative = np.sum(course.inverse * curvature.doubt, axis=1) ** 2 * np.abs(inflation)
         bowl = np.clip(ratio(curvature.rise + walls, _VISIBLE * curvature.rise_doubt), 0.0, 1e3)
-        variance = variance * (1 + _CURVATURE_ERRORS**2 * relative)
+        variance = variance * (1 + _CURVATURE_DOUBT * relative * np.sqrt(relative))
         variance = variance + _WITHOUT_BOWL**2 * np.diag(doubt.spread) / (1 + 2 * bowl**4)
         x.set(
             is_fresh,

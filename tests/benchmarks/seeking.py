@@ -1,8 +1,8 @@
-"""`adaptive_newton` with no setting, beside its rivals, on the machines of tests/machines.py.
+"""`adaptive_newton` with no setting, beside its rivals, on the machines of tests/machines.py and tests/sites.py.
 
-    python tests/benchmarks/seeking.py [still] [troubled] [jobs] [--methods NAME...] [--seeds 5] [--sizes 2 4 8]
+    python tests/benchmarks/seeking.py [still] [troubled] [jobs] [many] [field] [random] [--methods NAME...]
 
-It needs the packages cma and Py-BOBYQA. The gradient law gets the best of six gains for each case. The constants of
+It needs the packages cma and Py-BOBYQA. Each rival gets the best of its settings for each case. The constants of
 `adaptive_newton` were chosen on other draws of these machines. No figure depends on the hardware.
 """
 
@@ -13,19 +13,36 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from seeking_rivals import bobyqa, cma_es, nelder_mead
+from seeking_rivals import bobyqa, classic, cma_es, nelder_mead, simultaneous_perturbation
 
 sys.path.append(str(Path(__file__).parents[1]))
 
 from machines import MAPS, PID, TROUBLES, Beam, Chiller, Landscape, Transmission
-from seekers import GAINS, adaptive, gradient_law
+from seekers import GAINS, adaptive, gradient_law, on_site
+from sites import Engine, Farm, HeatPump, RandomSite, Reactor, Turbine
+
+
+def grid(method, **choices):
+    settings = itertools.product(*choices.values())
+    return [functools.partial(method, **dict(zip(choices, values, strict=True))) for values in settings]
+
 
 METHODS = {
     "adaptive_newton": [adaptive],
-    "gradient-law": [functools.partial(gradient_law, gain=gain) for gain in GAINS],
-    "Nelder-Mead": [nelder_mead],
-    "Py-BOBYQA": [bobyqa],
-    "CMA-ES": [cma_es],
+    "gradient-law": grid(gradient_law, gain=GAINS),
+    "classic": grid(classic, width=(1.5, 4), gain=(1, 3, 10, 30)),
+    "perturbation": grid(simultaneous_perturbation, width=(0.5, 2), gain=(2, 6, 20, 60)),
+    "Nelder-Mead": grid(nelder_mead, first=(0.5, 1, 2, 5, 10)),
+    "Py-BOBYQA": grid(bobyqa, first=(1, 3, 10)),
+    "CMA-ES": grid(cma_es, first=(1, 3, 10)),
+}
+SITES = {
+    "Turbine, read every 10 s": Turbine,
+    "Turbine, read every 2 s": functools.partial(Turbine, dt=2),
+    "Heat pump": HeatPump,
+    "Reactor": Reactor,
+    "Farm": Farm,
+    "Engine": Engine,
 }
 
 
@@ -78,8 +95,10 @@ def jobs(methods, seeds):
     def draws(each):
         return range(each * seeds.start, each * seeds.stop)
 
-    for name in sorted(methods.keys() - {"gradient-law"}):
-        errors = [Beam(seed).run(METHODS[name][0]).score() for seed in draws(60)]
+    for name, settings in methods.items():
+        errors = min(
+            ([Beam(seed).run(method).score() for seed in draws(60)] for method in settings), key=np.median
+        )
         row(
             f"Beam, {name}",
             f"median {np.median(errors):.1f} µm, 9 in 10 under {np.quantile(errors, 0.9):.0f}",
@@ -97,9 +116,56 @@ def jobs(methods, seeds):
     row("20 parameters", f"settles in {np.median(samples):g} samples, at worst {max(samples):g}")
 
 
+def many(methods, seeds):
+    def samples(method, n):
+        return np.median(
+            [Landscape("bowl", n, 100, 0, seed, budget=50 * n).run(method).settling() for seed in seeds]
+        )
+
+    row("Samples to settle", "50 parameters", "100 parameters")
+    for name, settings in methods.items():
+        row(name, *(f"{min(samples(method, n) for method in settings):g}" for n in (50, 100)))
+
+
+def standing_still(site):
+    while True:
+        site.apply(site.start, site.start, site.step)
+
+
+def field(_, seeds):
+    row("Per cent lost", "Standing still", "Median", "Worst")
+    for name, build in SITES.items():
+        runs = [build(seed).run(on_site) for seed in range(2 * seeds.start, 2 * seeds.stop)]
+        losses, idle = [run.loss() for run in runs], build(seeds.start).run(standing_still).loss()
+        row(name, f"{idle:.1f}", f"{np.median(losses):.2f}", f"{max(losses):.2f}")
+    past, knocks = np.transpose([run.knock() for run in runs])
+    row("Engine, degrees past the limit", "", f"{np.median(past):.1f}", f"{past.max():.1f}")
+    row("Engine, per cent of cycles that knock", "", f"{np.median(knocks):.2f}", f"{knocks.max():.2f}")
+
+
+def random(_, seeds):
+    runs = [RandomSite(seed).run(on_site) for seed in range(10 * seeds.start, 10 * seeds.stop)]
+    losses = [run.loss() for run in runs]
+    wrong = [run.overconfident() for run in runs if run.knows_its_optimum]
+    broken = [100 * np.mean(run.margin(run.thetas) < 0) for run in runs if run.is_limited]
+    row("Random machines, per cent", "Median", "Mean", "9 in 10 under", "Worst")
+    for name, values in {
+        "Gap paid": losses,
+        "Error over 3 × uncertainty": wrong,
+        "Past the limit": broken,
+    }.items():
+        row(
+            name,
+            *(
+                f"{x:.1f}"
+                for x in (np.median(values), np.mean(values), np.quantile(values, 0.9), max(values))
+            ),
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["still", "troubled", "jobs"])
+    parser.add_argument("parts", nargs="*", default=["still", "troubled", "jobs", "field", "random"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
@@ -108,6 +174,7 @@ def main():
     )
     given = parser.parse_args()
     parts = {"still": functools.partial(still, sizes=given.sizes), "troubled": troubled, "jobs": jobs}
+    parts |= {"many": many, "field": field, "random": random}
     for part in given.parts:
         seeds = range(given.first_seed, given.first_seed + given.seeds)
         parts[part]({name: METHODS[name] for name in given.methods}, seeds)

@@ -87,7 +87,11 @@ def test_a_margin_keeps_its_scatters_and_a_fall_raises_a_cliff_that_recedes(rig,
         return block(reading=reading, alarm=alarm, model=model, doubt=doubt(0.1, weights=[1, 0]))
 
     before = tick(1, [0, 0])
-    assert (before.level[0], before.clearance[0], before.slope.any()) == (7, pytest.approx(0.28 + 2 * 0.1), False)
+    assert (before.level[0], before.clearance[0], before.slope.any()) == (
+        7,
+        pytest.approx(0.28 + 2 * 0.1),
+        False,
+    )
     tick(0, [3, 4])
     after = tick(1, [0, 0], fell=1)
     np.testing.assert_allclose(after.slope[1], [-0.6, -0.8])
