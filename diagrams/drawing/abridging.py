@@ -12,6 +12,7 @@ from ..seeking.diagram import Diagram
 from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import Link, PortOf
 from .graph import signal_names
+from .layout.lettering import AND_OTHERS
 
 
 class Fold(NamedTuple):
@@ -135,7 +136,7 @@ def _folded(level: Abridged, folds: list[Fold]) -> Abridged:
             box = boxes[fold_of[start[0]]]
             start = box, box.carried.index(tuple(starts))
             if names := [level.signals[each] for each in starts if each in level.signals]:
-                signals[start] = names[0] + ", …" * (len(starts) > 1)
+                signals[start] = names[0] + AND_OTHERS * (len(starts) > 1)
         if isinstance(end, int):
             taken[end] += 1
             end = boxes[end], taken[end] - 1

@@ -98,6 +98,7 @@ class _Level:
             [node for node, (block, _) in enumerate(self.nodes) if block.type == "inport"],
             [node for node, (block, _) in enumerate(self.nodes) if block.type == "outport"],
             [node for node, (block, _) in enumerate(self.nodes) if block.nstates],
+            [node for node, (block, _) in enumerate(self.nodes) if isinstance(block, Folded)],
         )
 
     def drawing(self, width: int | None) -> Drawing:

@@ -22,6 +22,7 @@ class Hints(NamedTuple):
     entries: list[int]
     exits: list[int]
     dynamic: list[int]
+    folds: list[int]
 
 
 class Chain(NamedTuple):
@@ -42,6 +43,9 @@ def chains_of(shapes: list[Shape], links: list[Link], hints: Hints, width: int |
     for link in sorted(links, key=lambda link: -link.arrival):
         # A block's first input is usually its main one, so routes through the others count as longer.
         flow.add_edge(link.source, link.target, weight=1 + link.arrival)
+    for stage in itertools.pairwise(hints.folds):  # the main flow passes through folds in their order
+        if flow.has_edge(*stage):
+            flow.edges[stage]["weight"] = 0
     looped = {block for loop in nx.strongly_connected_components(flow) if len(loop) > 1 for block in loop}
     chains, loose = [], []
     for part in sorted(nx.weakly_connected_components(flow), key=lambda part: (-len(part), min(part))):

@@ -19,6 +19,8 @@ CELL = 10.0
 
 FONT = "DejaVu Sans"  # it ships with matplotlib, so every machine gives the same layout
 
+AND_OTHERS = ", …"  # after the name of the first of several signals that share a wire
+
 _GREEK = re.compile(
     "alpha|beta|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi|omega"
     "|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
@@ -81,6 +83,8 @@ def symbol(name: str, size: float, least: float = 0.0) -> Lettering:
 
 def mathtext_of(name: str) -> str | None:
     """Return the symbol that a name such as J_h, psi or theta_hat spells, or None."""
+    if name.endswith(AND_OTHERS):
+        return (first := mathtext_of(name.removesuffix(AND_OTHERS))) and rf"{first},\ldots"
     match = re.fullmatch(r"([A-Za-z]+)(\d*)((?:_[A-Za-z0-9]+)*)", name)
     if match is None:
         return None

@@ -9,7 +9,7 @@ import pytest
 from bdseek import blocks, diagrams
 from bdseek.diagrams.drawing import scene
 
-from .inspection import check
+from .inspection import Picture, check, check_clearances, check_lettering
 from .specimens import (
     SCHEMES,
     Ports,
@@ -49,8 +49,16 @@ def test_every_continuous_scheme(name):
         assert_left_to_right(picture, "plant", *ROWS.get(name, ("demodulator", "integrator")))
 
 
+def test_the_adaptive_scheme_is_a_row_of_five_stages():
+    picture = Picture(diagrams.render(scheme("adaptive_newton", margins=1)))
+    check_clearances(picture), check_lettering(picture)
+    assert len(picture.blocks) == 6
+    assert picture.crossings() <= 2
+    assert_left_to_right(picture, "plant", "readings", "model", "step", "probe", "actuator")
+
+
 def test_a_tangled_loop_gets_tags_and_comes_back_on_a_second_row():
-    picture = drawn(scheme("adaptive_newton", margins=1))
+    picture = drawn(scheme("adaptive_newton", margins=1), expand=True)
     assert picture.crossings() <= 4
     assert picture.flags
     assert_left_to_right(picture, "plant", "guard", "fit")

@@ -179,7 +179,7 @@ def test_a_bus_goes_by_its_fields_a_status_by_its_words_and_each_parameter_is_re
     fields = seeker["fit"].bus(next(iter(seeker["fit"].outputs))).shapes
     names = [curve["name"] for panel in signals["fit"]["panels"] for curve in panel["curves"]]
     assert len(names) == sum(np.prod(shape, dtype=int) for shape in fields.values())
-    assert {name.partition("[")[0] for name in names} == set(fields)
+    assert {name.partition("[")[0] for name in names} == {f for f in fields if 0 not in fields[f]}
     assert "centre[flow]" in names
 
 
