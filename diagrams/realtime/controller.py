@@ -262,7 +262,7 @@ class Controller(Readouts):
         now.theta[:] = theta
 
     def _way_to_estimate(self) -> Iterator[Array]:
-        theta, target = self.theta, self._law.inside(self.estimate)
+        theta, target = self.theta, self._law.resting_place(self._now)
         stride = self._law.stride_for(target - theta, self._now.stride)
         while not np.array_equal(theta, theta := towards(theta, target, stride)):
             yield theta

@@ -41,9 +41,19 @@ def judge(now: State, cost: Any, outlier_factor: float) -> Verdict:
     return Verdict(is_far & ~is_confirmed, is_new_level, leap)
 
 
+def is_calm(now: State, cost: Any, outlier_factor: float | None) -> Any:
+    """Say cheaply that θ is where the diagram wants it, and that `judge` would take this cost without remark."""
+    is_in_place = (now.age >= _WARM_UP) & (now.lost == 0) & np.all(now.theta == now.aim)
+    return (
+        is_in_place & (np.abs(cost - now.cost) <= outlier_factor * now.change)
+        if outlier_factor
+        else is_in_place
+    )
+
+
 def is_repelled(now: State) -> Any:
     """Say whether θ has retreated twice in a short time. Once may be a sensor's outage; twice is a bad place."""
-    return np.where(now.lost > PATIENCE, now.strikes, 0.0) > 1
+    return (now.lost > PATIENCE) & (now.strikes > 1)
 
 
 def retreated(now: State) -> State:

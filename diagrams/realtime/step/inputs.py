@@ -79,7 +79,7 @@ class Inputs:
             )
         if isinstance(values, list | tuple) and len(values) == len(self.places) != len(self.entries):
             return self.as_conditions(dict(zip(self.places, values, strict=True)), argument)
-        return _numbers(values, len(result), argument, f" ({', '.join(self.entries)})")
+        return _numbers(values, len(result), argument, f"{len(result)} ({', '.join(self.entries)})")
 
     def as_delivery(
         self, names: Sequence[str], theta: Any = None, coming: Any = None, age: Any = 0.0
@@ -150,10 +150,10 @@ def as_margins(values: Any, count: int) -> Array:
             f"the scheme declares margins={count}, but got {arguments.show(values)}; call step(J, margins) with "
             "a list of that many numbers, and NaN for one that is missing"
         )
-    return _numbers(values, count, "margins", f" (margins={count})")
+    return _numbers(values, count, "margins", f"margins={count}")
 
 
-def _numbers(values: Any, count: int, name: str, which: str = "") -> Array:
+def _numbers(values: Any, count: int, name: str, declared: str = "") -> Array:
     """Return so many measurements as floats. None stands for one that is missing, or for all."""
     if values is None or (count == 1 and isinstance(values, float)):
         return np.full(count, values, dtype=float)
@@ -163,7 +163,7 @@ def _numbers(values: Any, count: int, name: str, which: str = "") -> Array:
     items = list(numbers) if np.iterable(numbers) and not isinstance(numbers, str) else [numbers]
     if len(items) != count:
         raise ValueError(
-            f"{name}={arguments.show(values)} has length {len(items)}, but the scheme declares {count}{which}; "
+            f"{name}={arguments.show(values)} has length {len(items)}, but the scheme declares {declared or count}; "
             "give that many"
         )
     return np.array([as_cost(item, f"{name}[{i}]") for i, item in enumerate(items)])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import bdsim
@@ -29,6 +29,11 @@ _WINDOW_PERIODS = 4
 _MEMORY_WITHOUT_TONES = 50
 _MOST_PACING_STEPS = 2000
 _SHORT_OF_LIMIT = 0.999  # so that rounding takes no step over it
+
+
+def _is_finite(cost: Any, margins: Any) -> Any:
+    is_number = np.abs(cost) < _LARGEST
+    return is_number & np.all(np.abs(margins) < _LARGEST) if len(margins) else is_number
 
 
 class Law:
@@ -87,11 +92,11 @@ class Law:
         now = self.parts(state)
         return self.sampled.signal(name, now.steps * self.dt, now.x, now.measured)
 
-    def traced(self, *signals: str, only_usual: bool = False) -> Traced:
+    def traced(self, *signals: str, step: Callable[[Any, Any], Any] | None = None) -> Traced:
         """Return the function [state, inputs] → next state, or else → these signals."""
         tape = Tape()
         state, inputs = tape.variables(len(self.start)), tape.variables(self.inputs.size)
-        groups = [self.signal(name, state) for name in signals] or [self.step(state, inputs, only_usual)]
+        groups = [self.signal(name, state) for name in signals] or [(step or self.step)(state, inputs)]
         return Traced(tape, *groups)
 
     @functools.cached_property
@@ -101,8 +106,8 @@ class Law:
 
     @functools.cached_property
     def usual_step(self) -> Traced:
-        """The trace of `step` for a measurement on which no guard acts."""
-        return self.traced(only_usual=True)
+        """The trace of `step_if_usual`."""
+        return self.traced(step=self.step_if_usual)
 
     def rehearsal(self, state: Array, costs: Iterable[float]) -> Iterator[Array]:
         """Yield the states that these costs lead to, with every margin at 1 and no hold. Each overwrites the last."""
@@ -137,6 +142,10 @@ class Law:
         """Return the nearest point within the declared bounds."""
         return theta.copy() if self.roles.bounds is None else np.clip(theta, *self.roles.bounds)
 
+    def resting_place(self, now: State) -> Array:
+        """Return where to leave the machine: at the estimate, unless a cap or a feed-forward stands between."""
+        return self.inside(now.estimate) if self.sampled.estimates_command else now.theta.copy()
+
     def is_holding(self, now: State) -> Any:
         """Say whether `hold` is in force, or a condition holds the search."""
         is_held = now.holding != 0
@@ -164,25 +173,29 @@ class Law:
         aim = np.where(is_awake & np.all(np.abs(aim) < _LARGEST), aim, now.aim)
         return now._replace(aim=aim, theta=np.where(np.all(now.theta == now.aim), aim, now.theta))
 
-    def step(self, state: Any, inputs: Any, only_usual: bool = False) -> Any:
-        """Return the state after one measurement. One that is not used stops the diagram's clock.
+    def step_if_usual(self, state: Any, inputs: Any) -> list[Any]:
+        """Return what `step` does if no guard has to act, and then a 1 if one may have to."""
+        now = self.parts(state)
+        cost, margins, conditions, delivery = self.inputs.split(inputs)
+        is_number = _is_finite(cost, margins)
+        if len(conditions):
+            now = self.with_conditions(now, conditions, is_number)
+        is_usual = is_number & ~self.is_holding(now) & guards.is_calm(now, cost, self.outlier_factor)
+        kept = now._replace(cost=cost, margins=margins, leap=now.leap if self.outlier_factor else 0.0)
+        moved = self._moved(now, kept, [*kept.measured, *delivery], starting=np.False_, is_repelled=np.False_)
+        return [moved.flat(), ~(is_usual & self._is_sound(moved))]
 
-        With `only_usual` it is right only if no guard acts, and is followed by a 1 if one should have.
-        """
+    def step(self, state: Any, inputs: Any) -> Any:
+        """Return the state after one measurement. One that is not used stops the diagram's clock."""
         now, sampled = self.parts(state), self.sampled
         cost, margins, conditions, delivery = self.inputs.split(inputs)
-        is_number = np.abs(cost) < _LARGEST
-        if len(margins):
-            is_number = is_number & np.all(np.abs(margins) < _LARGEST)
+        is_number = _is_finite(cost, margins)
         no_reading, no_move, age = delivery[[NO_READING, NO_MOVE, AGE]] if len(delivery) else (0.0, 0.0, 0.0)
         present = now.conditions
         if len(conditions):
             conditions = np.where(no_reading > 0, present, conditions) if len(delivery) else conditions
             now = self.with_conditions(now, conditions, is_number)
         is_awake = ~self.is_holding(now)
-        was_repelled = guards.is_repelled(now)
-        if only_usual:  # as a constant, it takes the retreat out of the trace
-            now = now._replace(lost=0.0)
         is_repelled = guards.is_repelled(now)
         is_heard = is_awake & (is_repelled | np.all(now.theta == now.aim))
         kept = now._replace(
@@ -199,24 +212,25 @@ class Law:
             # The search goes on from where θ has retreated to, so that its probe clears the bad place.
             given = kept._replace(x=sampled.displaced(now.x, np.where(is_repelled, now.theta - now.aim, 0.0)))
         missing = now.missing + (is_awake & ~is_number & (no_reading == 0))
-        moved = self._moved(now, given, delivery, kept, verdict, is_number)._replace(missing=missing)
-        if len(
-            delivery
-        ):  # the clock waits for θ to move, and the conditions of a late reading are not today's
+        moved = self._moved(
+            now,
+            kept._replace(x=given.x, missing=missing, leap=verdict.leap),
+            [*given.measured, *delivery],
+            starting=(now.age == 0) | verdict.is_new_level,
+            is_repelled=is_repelled,
+        )
+        moved = moved._replace(outliers=np.where(is_number, moved.outliers, now.outliers))
+        if len(delivery):
+            # The conditions of a late reading are not today's, and the clock waits for θ to move.
             now = now._replace(
                 conditions=np.where(age > 0, present, now.conditions) if len(present) else present
             )
-            steps, unpaired = (
-                np.where(no_move > 0, now.steps, moved.steps),
-                now.unpaired + no_move - no_reading,
+            moved = moved._replace(
+                steps=np.where(no_move > 0, now.steps, moved.steps),
+                unpaired=now.unpaired + no_move - no_reading,
+                conditions=now.conditions,
             )
-            moved = moved._replace(steps=steps, unpaired=unpaired, conditions=now.conditions)
-        is_sound = (
-            np.sum(np.abs(moved.x)) + np.sum(np.abs(moved.aim)) + np.sum(np.abs(moved.estimate)) < _LARGEST
-        )
-        is_used = is_heard & ~verdict.is_doubtful
-        if only_usual:
-            return [moved.flat(), np.where(is_used & is_sound & ~was_repelled, 0.0, 1.0)]
+        is_sound, is_used = self._is_sound(moved), is_heard & ~verdict.is_doubtful
         # After an overflow θ stays where it is and everything else starts afresh.
         restarts = is_used & ~is_sound
         fresh = sampled.start.astype(now.x.dtype)
@@ -240,23 +254,23 @@ class Law:
         )
         return np.where(is_used & is_sound, moved.flat(), stayed.flat())
 
-    def _moved(
-        self, now: State, given: State, delivery: Any, kept: State, verdict: guards.Verdict, is_number: Any
-    ) -> State:
-        """Return the state after the diagram ticks on `given`. It keeps the measurement in `kept`."""
+    def _is_sound(self, moved: State) -> Any:
+        """Say whether nothing has overflowed. An estimate that is only an average of θ needs no look."""
+        estimate = moved.estimate if self.sampled.has_estimate else []
+        return np.sum(np.abs(np.hstack([moved.x, moved.aim, estimate]))) < _LARGEST
+
+    def _moved(self, now: State, kept: State, inputs: list[Any], *, starting: Any, is_repelled: Any) -> State:
+        """Return the state after the diagram ticks on these inputs. `kept` is `now` with the measurement in it."""
         sampled, steps = self.sampled, now.steps + 1
-        starting = (now.age == 0) | verdict.is_new_level
-        x = sampled.next(now.steps * self.dt, given.x, [*given.measured, *delivery], starting)
+        x = sampled.next(now.steps * self.dt, kept.x, inputs, starting)
         aim, estimate, rejected = sampled.outputs(steps * self.dt, x, kept.measured)
         change = np.maximum((1 - 1 / self._memory) * now.change, np.abs(kept.cost - now.cost))
-        is_repelled = guards.is_repelled(now)
         moved = kept._replace(
             steps=steps,
-            outliers=now.outliers + np.where(is_number, rejected, 0.0),
+            outliers=now.outliers + rejected,
             age=np.where(starting, 1.0, now.age + 1),
             change=np.where(starting, 0.0, change),
             doubting=0.0,
-            leap=verdict.leap,
             lost=0.0,
             strikes=np.maximum(now.strikes - 1 / self._memory, 0.0),
             estimate=estimate,

@@ -28,7 +28,8 @@ class Runner:
             self.variables, self.next = np.zeros(size + law.inputs.size), law.start.copy()
             self.run = self._run_in_python
             return
-        is_short = not sampled.guards_readings and len(sampled.start) <= _MOST_STATES_FOR_A_SHORTCUT
+        is_guarded = not sampled.guards_readings and not law.inputs.delivery
+        is_short = is_guarded and len(sampled.start) <= _MOST_STATES_FOR_A_SHORTCUT
         traced = law.usual_step if is_short else law.whole_step
         bound = traced.bind()
         self.variables, self.run, self.next = bound.inputs[0], bound.run, bound.outputs[0][:size]

@@ -56,6 +56,7 @@ class SampledModel:
                      "rejected" is then 1 after one that it set aside
     unmeasured       what the diagram starts from before the first measurement
     holds_theta      which states θ is computed from
+    estimates_command  whether the estimate is that of the θ which the plant gets, and not of one further upstream
     feeds_forward    whether θ is also computed from a condition
     """
 
@@ -112,6 +113,9 @@ class SampledModel:
             if isinstance(block, Discrete):  # the output that it holds comes from its state
                 part[:] = part.any()
         self.feeds_forward = bool(self.inputs.split(is_read[len(self.start) :])[2].any())
+        own_theta = model.signals.get((roles.estimate or "").removesuffix("theta_hat") + "theta")
+        is_direct = roles.estimate is None or own_theta is None or own_theta[:2] == model.results[0]
+        self.estimates_command = is_direct and not self.feeds_forward
 
     def states(self, x: Any) -> dict[Any, Any]:
         """Return each block's part of x."""

@@ -239,3 +239,12 @@ def test_one_inside_a_scheme_survives_a_subsystem_a_file_and_a_sensor_model(tmp_
     controller.step(1.0, conditions={"load": 7})
     assert controller["load"] == 7
     assert diagrams.simulate(outer, 10)["load"][-1] == pytest.approx(3, abs=0.5)
+
+
+@pytest.mark.parametrize("is_capped", [False, True])
+def test_a_machine_is_not_parked_at_an_estimate_that_leaves_out_a_cap_or_a_feed_forward(is_capped):
+    capped = diagrams.insert(seeker(), "sum", lambda u: np.minimum(u[0], -0.5), side="controller")
+    controller, applied = Controller(capped if is_capped else fed_forward(), 1e-4), []
+    controller.run(lambda: 1.0 if is_capped else (1.0, [3.0]), applied.append, steps=3, park=True)
+    assert controller.estimate == pytest.approx(0, abs=1e-6)
+    assert applied[-1] == pytest.approx(-0.5 if is_capped else 3, abs=0.01)
