@@ -63,35 +63,44 @@ class PythonLoop:
         if not run.rows_wait:
             run.show(self.row)
         remarks = len(self.watch.remarks)
-        while not run.fired and len(self.watch.remarks) == remarks and (run.t < until or run.rows_wait):
-            begin, stop = run.t, self._next_stop(until)
+        while not run.fired and len(self.watch.remarks) == remarks:
+            stop = self._next_stop(until)
             # These keep each stage on its own side of a jump.
-            self._earliest, self._latest = begin + self._margin, stop - self._margin
-            if (
-                run.stage != 1
-                and self._reactions
-                and self._reactions.act(min(self._earliest, schedule.latest))
-            ):
+            self._earliest, self._latest = run.t + self._margin, stop - self._margin
+            is_open = (
+                run.t < until or run.rows_wait
+            )  # the last instant matters only to a row that waits for it
+            if is_open and self._reacts():
                 if not (run.rows_wait or run.fired):  # else the log of events tells what never ends
                     self._watch_pace()
-            elif run.stage:
+            elif is_open and run.stage:
                 self._tick()
             elif run.t < until:
-                if run.rows_wait:
-                    run.show(self.row)
-                self._integrate(stop)
-                run.x_before, run.held_before = run.x, run.held
-                run.due = np.array(schedule.next_ticks(begin)) <= run.t + self._margin
-                if run.due.any():
-                    run.stage = 1
-                    self._tick()
-                run.log.check_leaks(run.t, run.x, run.held)
+                self._advance(stop)
             else:
-                break
-        else:
-            if run.rows_wait or run.t < until:
+                run.is_over = run.t >= schedule.end
                 return
-        run.is_over = run.t >= schedule.end
+
+    def _reacts(self) -> bool:
+        """Let the triggers and resets that are due act, and say whether there were any."""
+        run = self._run
+        return (
+            run.stage != 1
+            and bool(self._reactions)
+            and self._reactions.act(min(self._earliest, run.schedule.latest))
+        )
+
+    def _advance(self, stop: float) -> None:
+        """Leave an instant that is over, and begin the next if the steps arrive at a tick."""
+        run, ticks = self._run, np.array(self._run.schedule.next_ticks(self._run.t))
+        if run.rows_wait:
+            run.show(self.row)
+        self._integrate(stop)
+        run.x_before, run.held_before, run.due = run.x, run.held, ticks <= run.t + self._margin
+        if run.due.any():
+            run.stage = 1
+            self._tick()
+        run.log.check_leaks(run.t, run.x, run.held)
 
     @property
     def _is_guarded(self) -> bool:
