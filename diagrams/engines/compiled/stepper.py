@@ -200,6 +200,10 @@ class Stepper:
             )
             following = casadi.if_else(is_clear, casadi.fmin(following, approach.GROWTH * h), kept)
             cut_new = casadi.if_else(is_active * (is_good == is_clear), cut_new, approach.FAR)
+            if (
+                plan.hybrids
+            ):  # a jump often sends its guard straight back, which a long step would have to search for
+                cut_new = casadi.if_else(casadi.mmax(instant.fired), 2 * shortest, cut_new)
         accepts = is_finite * is_good * is_active
         following = casadi.if_else(accepts * is_short, casadi.fmax(following, proposed), following)
         following = casadi.if_else(

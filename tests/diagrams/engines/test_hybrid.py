@@ -5,6 +5,7 @@ from pathlib import Path
 
 import bdsim
 import numpy as np
+import pathsim
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -93,6 +94,27 @@ def test_a_ball_bounces_on_time_and_the_result_lists_it(engine, tmp_path):
     assert result["ball"][-1, 1] == pytest.approx(G * (0.8**7 - (7 - times[-1])))
     result.save(tmp_path / "ball.npz")
     assert diagrams.Result.load(tmp_path / "ball.npz").events == result.events
+
+
+def test_a_ball_with_drag_bounces_as_in_pathsim():
+    def flow(x):
+        return np.array([x[1], -G - 0.05 * x[1] ** 3])
+
+    class Dragged(Ball):
+        def derivative(self, t, x):
+            return flow(x)
+
+    body = pathsim.blocks.ODE(lambda x, u, t: flow(x), np.array([G / 2, 0]))
+    floor = pathsim.events.ZeroCrossingDown(
+        func_evt=lambda t: body.engine.get()[0],
+        func_act=lambda t: body.engine.set(body.engine.get() * [1, -0.9]),
+        tolerance=1e-9,
+    )
+    settings = {"Solver": pathsim.solvers.RKCK54, "dt_max": 0.05, "tolerance_lte_rel": 1e-9, "log": False}
+    pathsim.Simulation([body], [], [floor], **settings).run(4)
+    events = diagrams.simulate(alone(Dragged(0.9)), 4).events
+    assert len(events) == 4
+    assert_allclose([event.time for event in events], list(floor), atol=1e-6)
 
 
 @both_engines
