@@ -82,7 +82,7 @@ FMI2_Export void *fmi2Instantiate(
 FMI2_Export void fmi2FreeInstance(void *self) { free(self); }
 
 STATUS fmi2SetupExperiment(void *self, int has_tolerance, double tolerance, double start, int has_stop, double stop) {
-  MEMORY->time = start;
+  MEMORY->values[REF_TIME] = start;
   return fmi2OK;
 }
 
@@ -104,14 +104,15 @@ STATUS fmi2SetReal(void *self, REFERENCES, const double values[]) {
 }
 
 STATUS fmi2GetBoolean(void *self, REFERENCES, int values[]) {
-  size_t i;
-  for (i = 0; i < count; ++i) values[i] = MEMORY->hold;
-  return report(self, check_hold(references, count));
+  const char *fault = check_booleans(references, count);
+  while (!fault && count--) values[count] = MEMORY->values[references[count]] != 0;
+  return report(self, fault);
 }
 
 STATUS fmi2SetBoolean(void *self, REFERENCES, const int values[]) {
-  const char *fault = check_hold(references, count);
-  if (count && !fault) MEMORY->hold = values[count - 1] != 0;
+  const char *fault = check_booleans(references, count);
+  size_t i;
+  for (i = 0; !fault && i < count; ++i) MEMORY->values[references[i]] = values[i] != 0;
   return report(self, fault);
 }
 
@@ -133,7 +134,7 @@ STATUS fmi2DeSerializeFMUstate(void *self, const char bytes[], size_t size, void
 }
 
 STATUS fmi2GetRealStatus(void *self, const fmi2StatusKind kind, double *value) {
-  *value = MEMORY->time;
+  *value = MEMORY->values[REF_TIME];
   return kind == fmi2LastSuccessfulTime ? fmi2OK : fmi2Discard;
 }
 

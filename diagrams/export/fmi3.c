@@ -83,7 +83,7 @@ FMI3_Export void fmi3FreeInstance(void *self) { free(self); }
 
 STATUS fmi3EnterInitializationMode(
     void *self, bool has_tolerance, double tolerance, double start, bool has_stop, double stop) {
-  MEMORY->time = start;
+  MEMORY->values[REF_TIME] = start;
   return fmi3OK;
 }
 
@@ -96,7 +96,7 @@ STATUS fmi3DoStep(
     double *reached) {
   const char *fault = advance(MEMORY, time, length);
   *has_event = *has_ended = *is_early = false;
-  *reached = MEMORY->time;
+  *reached = MEMORY->values[REF_TIME];
   return report(self, fault);
 }
 
@@ -109,14 +109,15 @@ STATUS fmi3SetFloat64(void *self, REFERENCES, const double values[], size_t size
 }
 
 STATUS fmi3GetBoolean(void *self, REFERENCES, bool values[], size_t size) {
-  size_t i;
-  for (i = 0; i < size; ++i) values[i] = MEMORY->hold;
-  return report(self, size != count ? not_scalars : check_hold(references, count));
+  const char *fault = size != count ? not_scalars : check_booleans(references, count);
+  while (!fault && count--) values[count] = MEMORY->values[references[count]] != 0;
+  return report(self, fault);
 }
 
 STATUS fmi3SetBoolean(void *self, REFERENCES, const bool values[], size_t size) {
-  const char *fault = size != count ? not_scalars : check_hold(references, count);
-  if (count && !fault) MEMORY->hold = values[count - 1];
+  const char *fault = size != count ? not_scalars : check_booleans(references, count);
+  size_t i;
+  for (i = 0; !fault && i < count; ++i) MEMORY->values[references[i]] = values[i];
   return report(self, fault);
 }
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from ...blocks.core import arguments
 from ..engines.compiled import native
 
+_LEVEL = "-O1"
 MINGW = "x86_64-w64-mingw32-gcc"
 # The library must need no other DLL, and without a date equal FMUs are equal files.
 _MINGW_OPTIONS = ("-static", "-s", "-Wl,--no-insert-timestamp,--image-base=0x180000000")
@@ -75,7 +76,9 @@ def _library(command: list[str], sources: dict[str, str], name: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         for file, text in sources.items():
             Path(folder, file).write_text(text, encoding="utf-8")
-        line = native.library_command(command, "-O1", [file for file in sources if file.endswith(".c")], name)
+        line = native.library_command(
+            command, _LEVEL, [file for file in sources if file.endswith(".c")], name
+        )
         run = subprocess.run(
             line,
             cwd=folder,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -48,7 +50,34 @@ def variables(law: Law) -> list[Variable]:
             while any(name == variable.name for variable in found):
                 name = f"theta_{name}"
             found.append(Variable(name, "output", text))
+    for variable in _for_late_readings(law):
+        while any(variable.name == other.name for other in found):
+            variable = variable._replace(name=f"{variable.name}_")
+        found.append(variable)
     return found
+
+
+def _for_late_readings(law: Law) -> Iterator[Variable]:
+    """Yield what a scheme has for readings that carry their own θ and age, and for a schedule."""
+    inputs, start = law.inputs, law.parts(law.start)
+    names = law.sampled.model.parameter_names
+    if not inputs.delivery:
+        return
+    for parameter, condition in itertools.product(names or range(law.n), inputs.planned):
+        yield Variable(
+            f"schedule[{parameter}][{condition}]", "output", "the optimum's slope along the condition"
+        )
+    yield Variable("age", "input", "seconds since the reading was made; a late one needs its readback", 0.0)
+    for i, value in enumerate(start.theta.tolist()):
+        name = f"{names[i]}_readback" if names else f"readback[{i}]"
+        yield Variable(name, "input", "the parameter that the reading really came from", value)
+    if inputs.planned:
+        for name, value in zip(inputs.entries, start.conditions.tolist(), strict=True):
+            yield Variable(f"{name}_coming", "input", "the condition at the next step", value)
+    yield Variable("new_reading", "input", "false lets a step pass without a reading", True)
+    yield Variable("use_readback", "input", "false takes each reading as from the present parameters", False)
+    if inputs.planned:
+        yield Variable("use_coming", "input", "true if the conditions of the next step are known", False)
 
 
 def model_description(law: Law, version: int, identifier: str, token: str, sources: list[str]) -> bytes:

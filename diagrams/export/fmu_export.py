@@ -17,7 +17,7 @@ from ..wiring.files import replacing
 from . import c_names
 from .c_export import c_sources, filled
 from .fmu_binaries import binaries, override
-from .fmu_description import build_description, model_description
+from .fmu_description import build_description, model_description, variables
 
 _BUILDING = """\
 An extremum-seeking controller, exported by bdseek. It needs no Python.
@@ -58,22 +58,10 @@ def export_fmu(
     version, path = int(version), Path(path)
     identifier = _identifier(path.stem) if name is None else c_names.checked(name)
     law = Law.to_deploy(diagram, dt, outlier_factor)
-    core, inputs = f"{identifier}_controller", law.inputs
+    core = f"{identifier}_controller"
     source, header = c_sources(law, core)
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source + header)}}}"
-    fields: dict[str, Any] = {
-        "name": core,
-        "NAME": core.upper(),
-        "token": token,
-        "dt": repr(law.dt),
-        "m": inputs.margins,
-    }
-    fields["identifier"] = identifier
-    fields["arguments"] = ", memory->measured" * bool(inputs.margins)
-    fields["arguments"] += f", memory->measured + {inputs.margins}" * bool(inputs.conditions)
-    fields["first"] = ", ".join(
-        map(repr, [0.0] * inputs.margins + law.parts(law.start).conditions.tolist() + [0.0])
-    )
+    fields = {"name": core, "NAME": core.upper(), "identifier": identifier, "token": token, **_layout(law)}
     sources = {
         f"{core}.c": source,
         f"{core}.h": header,
@@ -99,6 +87,22 @@ def export_fmu(
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
     return path
+
+
+def _layout(law: Law) -> dict[str, Any]:
+    """Return what fmu_instance.h needs to know of the variables, and how it passes them to the controller."""
+    inputs, measured = law.inputs, ", in + REF_MEASURED"
+    coming = len(inputs.entries) * bool(inputs.planned)
+    return {
+        "dt": repr(law.dt),
+        "first": ", ".join(repr(float(variable.start or 0)) for variable in variables(law)),
+        "arguments": measured * bool(inputs.margins)
+        + f"{measured} + {inputs.margins}" * bool(inputs.conditions),
+        "schedule": law.n * len(inputs.planned),
+        "delivery": 1 + law.n + coming if inputs.delivery else 0,
+        "switches": 2 + bool(coming) if inputs.delivery else 0,
+        "coming": f", in[REF_USE_COMING] ? readback + {law.n} : 0" * bool(coming),
+    }
 
 
 def _identifier(stem: str) -> str:

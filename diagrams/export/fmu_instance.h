@@ -15,36 +15,43 @@ enum {
   REF_MEASURED, /* the margins, and then the conditions */
   REF_THETA = REF_MEASURED + ${NAME}_MARGINS + ${NAME}_CONDITIONS,
   REF_ESTIMATE = REF_THETA + ${NAME}_N,
-  REF_END = REF_ESTIMATE + ${NAME}_N
+  REF_SCHEDULE = REF_ESTIMATE + ${NAME}_N,
+  REF_DELIVERY = REF_SCHEDULE + ${schedule}, /* the age, the readback, and the coming conditions */
+  REF_NEW_READING = REF_DELIVERY + ${delivery},
+  REF_USE_READBACK,
+  REF_USE_COMING,
+  REF_END = REF_NEW_READING + ${switches}
 };
 
 /* Everything that a saved state holds. */
 typedef struct {
   char token[sizeof TOKEN];
-  int is_stepping, hold;
-  double time, cost, measured[REF_THETA - REF_MEASURED + 1];
+  int is_stepping;
+  double values[REF_END]; /* the time and the inputs, by their value references. A Boolean is 0 or 1 */
   double since_step; /* the time since the controller's last step, in units of dt */
   struct bdseek_${name} controller;
 } Memory;
 
 static void restart(Memory *memory) {
-  static const double first[] = {${first}};
+  static const double first[REF_END] = {${first}};
   memset(memory, 0, sizeof *memory);
-  memcpy(memory->measured, first, sizeof first);
+  memcpy(memory->values, first, sizeof first);
   memcpy(memory->token, TOKEN, sizeof TOKEN);
   ${name}_init(&memory->controller);
 }
 
-static const char *get_reals(const Memory *memory, const unsigned int *references, size_t count, double *values) {
+static int is_boolean(long long reference) {
+  return reference == REF_HOLD || (reference >= REF_NEW_READING && reference < REF_END);
+}
+
+static const char *get_reals(Memory *memory, const unsigned int *references, size_t count, double *values) {
   size_t i;
+  memcpy(memory->values + REF_THETA, ${name}_theta(&memory->controller), ${NAME}_N * sizeof(double));
+  memcpy(memory->values + REF_ESTIMATE, ${name}_estimate(&memory->controller), ${NAME}_N * sizeof(double));
+@schedule   ${name}_schedule(&memory->controller, memory->values + REF_SCHEDULE);
   for (i = 0; i < count; ++i) {
-    const unsigned int reference = references[i];
-    if (reference == REF_HOLD || reference >= REF_END) return "no real variable has this value reference";
-    values[i] = reference == REF_TIME      ? memory->time
-                : reference == REF_COST    ? memory->cost
-                : reference < REF_THETA    ? memory->measured[reference - REF_MEASURED]
-                : reference < REF_ESTIMATE ? ${name}_theta(&memory->controller)[reference - REF_THETA]
-                                           : ${name}_estimate(&memory->controller)[reference - REF_ESTIMATE];
+    if (is_boolean(references[i]) || references[i] >= REF_END) return "no real variable has this value reference";
+    values[i] = memory->values[references[i]];
   }
   return 0;
 }
@@ -52,19 +59,30 @@ static const char *get_reals(const Memory *memory, const unsigned int *reference
 static const char *set_reals(Memory *memory, const unsigned int *references, size_t count, const double *values) {
   size_t i;
   for (i = 0; i < count; ++i) {
-    if (references[i] == REF_COST) memory->cost = values[i];
-    else if (references[i] >= REF_MEASURED && references[i] < REF_THETA)
-      memory->measured[references[i] - REF_MEASURED] = values[i];
-    else return "only the cost J, the margins and the conditions can be set";
+    const unsigned int reference = references[i];
+    const int is_output = reference >= REF_THETA && reference < REF_DELIVERY;
+    if (reference == REF_TIME || is_output || is_boolean(reference) || reference >= REF_END)
+      return "no real input has this value reference";
+    memory->values[reference] = values[i];
   }
   return 0;
 }
 
-static const char *check_hold(const unsigned int *references, size_t count) {
+static const char *check_booleans(const unsigned int *references, size_t count) {
   size_t i;
   for (i = 0; i < count; ++i)
-    if (references[i] != REF_HOLD) return "the only Boolean variable is hold";
+    if (!is_boolean(references[i])) return "no Boolean variable has this value reference";
   return 0;
+}
+
+static void step(Memory *memory) {
+  const double *const in = memory->values;
+@!delivery   ${name}_step(&memory->controller, in[REF_COST]${arguments});
+@delivery   const double *const readback = in + REF_DELIVERY + 1;
+@delivery   if (in[REF_NEW_READING])
+@delivery     ${name}_learn(
+@delivery         &memory->controller, in[REF_COST]${arguments}, in[REF_USE_READBACK] ? readback : 0, in[REF_DELIVERY]);
+@delivery   ${name}_advance(&memory->controller${coming});
 }
 
 /* The controller steps once for each multiple of dt that the communication step reaches. */
@@ -75,13 +93,14 @@ static const char *advance(Memory *memory, double time, double length) {
   if (!memory->is_stepping) return "a step needs an instance that is initialised and not terminated";
   if (!(length >= 0 && reached < 1e9 && rounding < 0.5))
     return "a communication step must be from 0 to 1e9 times dt = ${dt} s, at a finite time";
+@delivery   if (!(memory->values[REF_DELIVERY] >= 0)) return "the age of a reading must be 0 or more seconds";
   steps = (long)(reached + rounding);
   memory->since_step = reached - steps;
   if (steps && memory->since_step < rounding) memory->since_step = 0;
-  memory->time = time + length;
-  if (memory->hold) ${name}_hold(&memory->controller);
+  memory->values[REF_TIME] = time + length;
+  if (memory->values[REF_HOLD]) ${name}_hold(&memory->controller);
   else ${name}_resume(&memory->controller);
-  while (steps--) ${name}_step(&memory->controller, memory->cost${arguments});
+  while (steps--) step(memory);
   return 0;
 }
 

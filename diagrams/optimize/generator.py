@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gest_api import Generator
@@ -17,6 +18,17 @@ from ..schemes.adaptive_newton import adaptive_newton
 
 _USUAL_STEP = 0.02  # of a variable's domain
 _SAME_POINT = 0.1  # of max_step, which allows for set points that were rounded or read back
+_MOST_REMEMBERED = 1000
+"""Readings that are learnt again when the start moves, or a condition without a domain outgrows its range."""
+
+
+class Reading(NamedTuple):
+    """One result, with NaN for whatever was not measured."""
+
+    theta: Array
+    cost: float
+    margins: list[float]
+    conditions: Array
 
 
 class AdaptiveGenerator(Generator):
@@ -24,12 +36,19 @@ class AdaptiveGenerator(Generator):
 
     def __init__(self, vocs: Any, *, theta0: Any, max_step: Any, ripple: Any, seed: int) -> None:
         super().__init__(vocs)
-        self.vocs, self._names = vocs, tuple(vocs.variable_names)
-        self._bounds = low, high = Limits(*np.array(vocs.bounds, dtype=float).T)
+        self.vocs = vocs
+        free = {name: v for name, v in vocs.variables.items() if not isinstance(v, fields.ContextualVariable)}
+        self._names = tuple(free)
+        self._bounds = low, high = Limits(*np.array([v.domain for v in free.values()], dtype=float).T)
+        self._domains = {name: v.domain for name, v in vocs.variables.items() if name not in free}
+        self._ranges = {
+            name: tuple(domain) for name, domain in self._domains.items() if np.isfinite(domain).all()
+        }
+        self._past: collections.deque[Reading] = collections.deque(maxlen=_MOST_REMEMBERED)
         self._sides = [
             (name, *side) for name, limit in vocs.constraints.items() for side in _sides(name, limit)
         ]
-        defaults = [variable.default_value for variable in vocs.variables.values()]
+        defaults = [variable.default_value for variable in free.values()]
         with np.errstate(invalid="ignore"):
             middle = np.array(
                 [m if d is None else d for m, d in zip((low + high) / 2, defaults, strict=True)]
@@ -55,14 +74,13 @@ class AdaptiveGenerator(Generator):
             raise ValueError(
                 f"the objectives are {show(vocs.objective_names)}; give exactly one, to MINIMIZE or MAXIMIZE"
             )
-        if not vocs.variables:
-            raise ValueError("there are no variables; give at least one")
+        if all(isinstance(variable, fields.ContextualVariable) for variable in vocs.variables.values()):
+            raise ValueError("there are no variables that the search may set; give at least one")
         for name, variable in vocs.variables.items():
-            is_free = not isinstance(variable, fields.ContextualVariable)
             is_real = variable.dtype in (None, float, np.float32, np.float64, "float", "float32", "float64")
-            if not (isinstance(variable, fields.ContinuousVariable) and is_free and is_real):
+            if not (isinstance(variable, fields.ContinuousVariable) and is_real):
                 raise ValueError(
-                    f"variable {name!r} is not one continuous number that the search may set; give it a domain "
+                    f"variable {name!r} is not one continuous number; give it a domain "
                     "[low, high], or make it a constant or an observable"
                 )
 
@@ -83,20 +101,63 @@ class AdaptiveGenerator(Generator):
         return [self._point(self.controller.theta)]
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
-        """Take the result of the suggested point. Others only tell where the machine is before the search begins."""
-        measured = [self._measured(result) for result in results]
-        if measured and self._may_move_start and not self.controller.readings:
-            self.controller = self._started_at(np.clip(measured[-1][0], *self._bounds))
-            return
-        for theta, cost, margins in measured:
-            if self._is_waiting and np.all(np.abs(theta - self.controller.theta) <= _SAME_POINT * self._step):
-                self.controller.step(cost, margins)
+        """Take the result of the suggested point. While none is awaited, learn from any results, such as older ones."""
+        readings = [self._reading(result) for result in results]
+        placed = [reading for reading in readings if np.isfinite(reading.theta).all()]
+        has_new_ranges = self._widen_ranges(readings)
+        if placed and self._may_move_start and (self._past or not self.controller.readings):
+            self._restart(np.clip(placed[-1].theta, *self._bounds))
+        elif has_new_ranges:
+            self._restart(self.controller.theta)
+        for reading in readings:
+            if not self._is_waiting:
+                self._learn(reading)
+            elif np.all(np.abs(reading.theta - self.controller.theta) <= _SAME_POINT * self._step):
+                self.controller.step(reading.cost, reading.margins, conditions=reading.conditions)
                 self._is_waiting = False
             else:
                 arguments.warn(
                     "a result was ignored, since it is not at the point that was suggested last; "
                     "ingest each point as it was suggested, with its outputs added"
                 )
+                continue
+            self._past.append(reading)
+
+    def add_data(self, table: Any) -> None:
+        """Ingest the rows of a DataFrame. Xopt calls this with the `data` that it is given."""
+        self.ingest([] if table is None else table.to_dict("records"))
+
+    @property
+    def data(self) -> None:
+        """Nothing, since results are learnt and not kept. Xopt sets it in order to remove some."""
+
+    @data.setter
+    def data(self, table: Any) -> None:
+        arguments.warn("the generator cannot forget results; make a new one, and give Xopt the data to keep")
+
+    def _learn(self, reading: Reading) -> None:
+        theta, cost, margins, conditions = reading
+        if np.isfinite([*theta, cost]).all():
+            self.controller.learn(cost, theta, margins=margins, conditions=conditions)
+
+    def _widen_ranges(self, readings: list[Reading]) -> bool:
+        """Take the range of each condition without a domain from the results. Say whether one has changed."""
+        before = dict(self._ranges)
+        for place, (name, domain) in enumerate(self._domains.items()):
+            new = [value for reading in readings if np.isfinite(value := reading.conditions[place])]
+            if not new or np.isfinite(domain).all():
+                continue
+            low, high = before.get(name, (np.nan, np.nan))
+            # The fit only needs the scale, so the range stands until it is exceeded by its own width.
+            if not 2 * low - high <= min(new) <= max(new) <= 2 * high - low:
+                low, high = np.nanmin([low, *new]), np.nanmax([high, *new])
+                self._ranges[name] = float(low), float(max(high, low + 1e-6 * (abs(low) or 1)))
+        return self._ranges != before
+
+    def _restart(self, start: Array) -> None:
+        self.controller = self._started_at(start)
+        for reading in self._past:
+            self._learn(reading)
 
     def _started_at(self, start: Array) -> Controller:
         (objective,) = self.vocs.objectives.values()
@@ -109,6 +170,7 @@ class AdaptiveGenerator(Generator):
             goal="max" if isinstance(objective, fields.MaximizeObjective) else "min",
             bounds=self._bounds,
             margins=len(self._sides),
+            conditions={name: self._ranges.get(name, (-1, 1)) for name in self._domains} or None,
             **self._options,
         )
         return Controller(scheme, 1.0)
@@ -117,17 +179,21 @@ class AdaptiveGenerator(Generator):
         constants = {name: constant.value for name, constant in self.vocs.constants.items()}
         return dict(zip(self._names, theta.tolist(), strict=True)) | constants
 
-    def _measured(self, result: Any) -> tuple[Array, float, list[float]]:
+    def _reading(self, result: Any) -> Reading:
         if not isinstance(result, Mapping):
             raise TypeError(f"results holds {show(result)}; pass a list with a dict for each point")
         (objective,) = self.vocs.objective_names
+        has_failed = as_cost(result.get("xopt_error"), "xopt_error") == 1  # and then Xopt gives no outputs
         values = {}
-        for name in (*self._names, objective, *self.vocs.constraint_names):
-            if name not in result:
+        for name in (*self._names, objective, *self.vocs.constraint_names, *self._domains):
+            if name not in result and (name in self._names or not has_failed):
                 raise ValueError(f"a result lacks {name!r}; give it, as NaN if it could not be measured")
-            values[name] = as_cost(result[name], name)
+            values[name] = as_cost(result.get(name), name)
         margins = [sign * (values[name] - limit) for name, sign, limit in self._sides]
-        return np.array([values[name] for name in self._names]), values[objective], margins
+        theta, conditions = (
+            np.array([values[name] for name in names]) for names in (self._names, self._domains)
+        )
+        return Reading(theta, values[objective], margins, conditions)
 
 
 def _sides(name: str, constraint: Any) -> list[tuple[float, float]]:

@@ -10,7 +10,8 @@ def adaptive_generator(
 ) -> Any:
     """Return `adaptive_newton` as a `gest_api.Generator`, which suggests one point at a time.
 
-    vocs      continuous variables, whose domains are the bounds, and one objective. Constraints become margins
+    vocs      continuous variables, whose domains are the bounds, and one objective. Constraints become margins,
+              and contextual variables become conditions
     theta0    the start, by name. By default the last point ingested before the first suggestion, or else each
               variable's `default_value` or the middle of its domain
     max_step  how far each variable may move between two points, by default 2% of its domain

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ....blocks.core import arguments
 from ....blocks.core.arguments import Array
 from ...wiring.files import claim
-from ..step.inputs import as_cost, as_margins
+from ..step.inputs import THETA, as_cost, as_margins
 from .log import Log, Row
 from .pacing import Interrupts, Metronome
 
@@ -32,13 +32,23 @@ class LiveLoop:
         apply: Callable[[Array], Any],
         checkpoint: Path,
         checkpoint_every: float,
+        readback: Callable[[], Any] | None = None,
     ) -> None:
-        for name, function, role in (("measure", measure, "returns J"), ("apply", apply, "takes θ")):
+        functions: list[tuple[str, Any, str]] = [
+            ("measure", measure, "returns J"),
+            ("apply", apply, "takes θ"),
+        ]
+        if readback is not None:
+            functions.append(("readback", readback, "returns θ"))
+            controller._law.inputs.as_delivery(
+                controller.parameter_names
+            )  # which refuses a scheme that takes none
+        for name, function, role in functions:
             if not callable(function):
                 raise TypeError(
                     f"{name}={arguments.show(function)} is not callable; pass a function that {role}"
                 )
-        self._controller, self._measure, self._apply = controller, measure, apply
+        self._controller, self._measure, self._apply, self._readback = controller, measure, apply, readback
         self._checkpoint = _checked_path("checkpoint", checkpoint)
         seconds = arguments.number("checkpoint_every", checkpoint_every, positive=True)
         self._beats_between_saves = math.ceil(seconds / controller.dt - 1e-9)
@@ -56,7 +66,9 @@ class LiveLoop:
             self._claim(stack, path := _checked_path("log", log))
             if path is not None:
                 names = controller.parameter_names or [str(i) for i in range(len(controller.theta))]
-                self._log = stack.enter_context(contextlib.closing(Log(path, names, self._inputs)))
+                self._log = stack.enter_context(
+                    contextlib.closing(Log(path, names, self._inputs, self._readback is not None))
+                )
             self._recover()
             self._save()
             controller._law.pace  # noqa: B018  (found now, so that parking needs no time to prepare)
@@ -103,6 +115,7 @@ class LiveLoop:
         for _ in itertools.count() if steps is None else range(steps):
             controller._overruns += metronome.wait()
             cost, margins, conditions = self._reading(self._measure())
+            readback = self._read_back()
             with self._interrupts.deferred():
                 row = Row(
                     before + metronome.beat * controller.dt,
@@ -111,9 +124,10 @@ class LiveLoop:
                     cost,
                     margins,
                     conditions,
+                    readback,
                 )
                 estimate = controller.estimate
-                controller.step(cost, margins, conditions=conditions)
+                self._step(row)
                 if log is not None:
                     log.write(row, estimate)
             self._send()
@@ -156,6 +170,20 @@ class LiveLoop:
         )
         return cost, margins, inputs.as_conditions(given.get("conditions"))
 
+    def _read_back(self) -> Array:
+        """Return the θ that the machine says it has, with NaN where it does not say. It is empty without a readback."""
+        if self._readback is None:
+            return np.zeros(0)
+        controller, theta = self._controller, self._readback()
+        n = len(controller.theta)
+        if theta is None:
+            return np.full(n, np.nan)
+        return self._inputs.as_delivery(controller.parameter_names, theta)[THETA : THETA + n]
+
+    def _step(self, row: Row) -> None:
+        theta = None if np.isnan(row.readback).all() else row.readback
+        self._controller.step(row.J, row.margins, conditions=row.conditions, theta=theta)
+
     def _send(self) -> None:
         theta = self._controller.theta
         self._apply(theta.copy())
@@ -190,7 +218,7 @@ class LiveLoop:
                 if not np.array_equal(row.theta, controller.theta):
                     controller._place(rows[-1].theta)
                     return
-                controller.step(row.J, row.margins, conditions=row.conditions)
+                self._step(row)
 
     def _save(self) -> None:
         if self._log is not None:

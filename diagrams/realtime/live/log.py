@@ -34,21 +34,25 @@ class Row(NamedTuple):
     J: float | None
     margins: Array
     conditions: Array
+    readback: Array
 
 
 class Log:
     """An open log. A last row that a crash cut short is dropped; `clock` comes last so that this shows."""
 
-    def __init__(self, path: str | os.PathLike[str], names: Sequence[str], inputs: Inputs) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], names: Sequence[str], inputs: Inputs, has_readback: bool
+    ) -> None:
         self._path, self._n, self._inputs = Path(path), len(names), inputs
         columns = ["t", "reading", *(f"theta[{name}]" for name in names), "J"]
         columns += [
             *(f"margins[{i}]" for i in range(inputs.margins)),
             *(f"conditions[{name}]" for name in inputs.entries),
+            *(f"readback[{name}]" for name in names if has_readback),
             *(f"theta_hat[{name}]" for name in names),
             "clock",
         ]
-        text = io.StringIO()
+        self._width, text = len(columns), io.StringIO()
         csv.writer(text).writerow(columns)
         self._header = text.getvalue().removesuffix("\r\n").encode()
         if not self._path.resolve().parent.is_dir():
@@ -71,6 +75,7 @@ class Log:
         cells += [
             *row.margins.tolist(),
             *row.conditions.tolist(),
+            *row.readback.tolist(),
             *estimate.tolist(),
             datetime.now(UTC).isoformat(timespec="microseconds"),
         ]
@@ -134,13 +139,14 @@ class Log:
     def _parsed(self, line: str) -> Row:
         cells, n = line.split(","), self._n
         try:
-            if len(cells) != 2 * n + self._inputs.margins + len(self._inputs.entries) + 4:
+            if len(cells) != self._width:
                 raise ValueError(line)
             theta, others = (
                 np.array(part, dtype=float) for part in (cells[2 : 2 + n], cells[3 + n : -1 - n])
             )
             cost = float(cells[2 + n]) if cells[2 + n] else None
-            return Row(float(cells[0]), int(cells[1]), theta, cost, *np.split(others, [self._inputs.margins]))
+            ends = np.cumsum([self._inputs.margins, len(self._inputs.entries)])
+            return Row(float(cells[0]), int(cells[1]), theta, cost, *np.split(others, ends))
         except ValueError:
             raise self._foreign(f"has a row that Controller.run did not write, {show(line)}") from None
 

@@ -35,13 +35,14 @@ def read_log(path: str | os.PathLike[str]) -> Result:
     theta, margins, conditions = entries("theta"), entries("margins"), entries("conditions")
     measured = [header.index("J"), *margins.values(), *conditions.values()]
     missing = 1.0 - np.isfinite(table[:, measured]).all(axis=1)
-    table[:, measured] = bridged(table[:, measured])
+    table[:] = bridged(table)
     places: dict[str, Any] = {
         "J": measured[0],
         "theta": [*theta.values()],
         "theta_hat": [*entries("theta_hat").values()],
     }
     places |= {"margins": [*margins.values()]} if margins else {}
+    places |= {"readback": [*readback.values()]} if (readback := entries("readback")) else {}
     for name, place in conditions.items():
         stem = re.sub(r"(\[\d+\])+$", "", name)
         places[stem] = place if stem == name else [*places.get(stem, []), place]

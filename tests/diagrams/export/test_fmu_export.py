@@ -66,11 +66,10 @@ class Running:
     def read(self):
         return np.array(getattr(self.fmu, f"get{self.real}")(self.outputs))
 
-    def step(self, length=DT, hold=False, **inputs):
-        getattr(self.fmu, f"set{self.real}")(
-            [self.references[name] for name in inputs], list(inputs.values())
-        )
-        self.fmu.setBoolean([self.references["hold"]], [hold])
+    def step(self, length=DT, **inputs):
+        for name, value in inputs.items():
+            kind = "Boolean" if isinstance(value, bool) else self.real
+            getattr(self.fmu, f"set{kind}")([self.references[name]], [value])
         self.fmu.doStep(self.t, length)
         self.t += length
         return self.read()
@@ -113,20 +112,33 @@ def test_it_matches_the_controller_in_closed_loop(folder):
     assert_matches_controller(folder, 1500)
 
 
-def test_adaptive_newton_takes_its_margins(tmp_path):
-    diagram = diagrams.adaptive_newton(None, theta0={"fan": 1, "flow": 3}, max_rate=5, dt=DT, margins=2)
+def test_adaptive_newton_takes_its_margins_conditions_and_late_readings(tmp_path, monkeypatch):
+    monkeypatch.setattr(fmu_binaries, "_LEVEL", "-O0")  # which compiles in a fraction of the time
+    diagram = diagrams.adaptive_newton(
+        None, theta0={"fan": 1, "age": 3}, max_rate=5, dt=DT, margins=2, conditions={"load": (0, 1)}
+    )
     path, controller = export_fmu(diagram, DT, tmp_path / "limited.fmu"), diagrams.Controller(diagram, DT)
     assert validation.validate_fmu(str(path)) == []
+    random = np.random.default_rng(0)
+    loads, thetas = random.random(601), []
     with running(Path(fmpy.extract(path, tmp_path / "unzipped"))) as instance:
-        for noise in np.random.default_rng(0).normal(0, 1e-3, 600):
-            theta = instance.read()[:2]
-            cost, margins = (
-                paper_cost(theta) + noise,
-                {"margins[0]": 9 - theta[1], "margins[1]": 1.5 - theta[0]},
+        for k, noise in enumerate(random.normal(0, 1e-3, 600)):
+            thetas.append(instance.read()[:2])
+            lateness, is_new, is_known = int(k % 5 == 4), k % 7 != 6, k % 2 == 0
+            theta, load = thetas[k - lateness], loads[k - lateness]
+            cost, margins = paper_cost(theta) + load + noise, [9 - theta[1], 1.5 - theta[0]]
+            inputs = {"J": cost, "margins[0]": margins[0], "margins[1]": margins[1], "load": load}
+            inputs |= {"fan_readback": theta[0], "age_readback": theta[1], "use_readback": bool(lateness)}
+            inputs |= {"age_": lateness * DT, "load_coming": loads[k + 1], "use_coming": is_known}
+            outputs = instance.step(**inputs, new_reading=is_new)
+            if is_new:
+                readback = theta if lateness else None
+                controller.learn(cost, readback, margins=margins, conditions=[load], age=lateness * DT)
+            assert_allclose(
+                outputs[:2], controller.advance([loads[k + 1]] if is_known else None), atol=1e-9, rtol=0
             )
-            outputs = instance.step(J=cost, **margins)
-            assert_allclose(outputs[:2], controller.step(cost, list(margins.values())), atol=1e-9, rtol=0)
-    assert_allclose(outputs[2:], [1.5, 4 + 0.5 / 4.5], atol=0.05)
+    assert_allclose(outputs[2:4], [1.5, 4 + 0.5 / 4.5], atol=0.05)
+    assert_allclose(outputs[4:], np.ravel(controller["schedule"]), atol=1e-9)
 
 
 def test_fmpy_simulates_it(path):

@@ -10,6 +10,7 @@ from bdseek.diagrams import adaptive_generator
 
 gest_api = pytest.importorskip("gest_api")
 VOCS = pytest.importorskip("gest_api.vocs").VOCS
+ContextualVariable = gest_api.vocs.ContextualVariable
 
 
 def vocs(**changes):
@@ -49,7 +50,25 @@ def test_it_starts_where_the_machine_is_and_waits_for_each_result():
     with pytest.warns(UserWarning, match="ignored"):
         generator.ingest([measured({"a": 1, "b": 30})])
     generator.ingest([{"a": -1, "b": 5, "f": np.nan}])
-    assert (generator.controller.readings, generator.controller.missing) == (1, 1)
+    generator.ingest([generator.suggest(1)[0] | {"xopt_error": True}])
+    assert (generator.controller.readings, generator.controller.missing) == (4, 2)
+
+
+def test_it_learns_from_an_earlier_run():
+    earlier = list(map(measured, drive(adaptive_generator(vocs()), 40)))
+    generator = adaptive_generator(vocs(), theta0={"a": 0.8, "b": 28})
+    generator.ingest([*earlier, {"a": 0, "b": 0, "xopt_error": True}])
+    drive(generator, 3)  # without them it takes twenty
+    assert_allclose([generator.estimate["a"], generator.estimate["b"] / 10], [1, 3], atol=0.01)
+
+
+@pytest.mark.parametrize("domain", [{"domain": [200, 400]}, {}])
+def test_a_contextual_variable_is_a_condition(domain):
+    generator = adaptive_generator(vocs(variables={"a": [-2, 2], "load": ContextualVariable(**domain)}))
+    for load in np.random.default_rng(0).uniform(200, 400, 120):
+        (point,) = generator.suggest(1)
+        generator.ingest([point | {"load": load, "f": load - (point["a"] - 1) ** 2}])
+    assert generator.estimate == pytest.approx({"a": 1}, abs=0.02)
 
 
 def test_it_goes_on_from_a_checkpoint(tmp_path):

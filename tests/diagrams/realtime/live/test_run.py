@@ -305,6 +305,32 @@ def test_a_log_reads_back_as_the_history(machine, tmp_path):
         read_log(log)
 
 
+def test_a_readback_is_learnt_from_logged_and_taken_again_after_a_crash(machine, tmp_path):
+    def run(controller, steps):
+        measure, readback = (lambda: paper_cost(rounded()), rounded)
+        live_loop.LiveLoop(controller, measure, machine.apply, state, 60, readback).run(
+            steps, log, False, False
+        )
+
+    def rounded():
+        return machine.applied[-1].round(2)
+
+    live = Controller(diagrams.adaptive_newton(None, theta0=[2.5, 3], max_rate=SPEED, dt=DT), DT)
+    log, state = tmp_path / "log.csv", tmp_path / "state.json"
+    run(live, 0)
+    at_the_start = state.read_bytes()
+    run(live, 30)
+    state.write_bytes(at_the_start)
+    live.reset()
+    run(live, 10)
+    logged, reached = read_log(log), live.theta
+    assert_array_equal(logged["readback"], logged["theta"].round(2))
+    live.reset()
+    for _ in range(40):
+        live.step(paper_cost(live.theta.round(2)), theta=live.theta.round(2))
+    assert_array_equal(reached, live.theta)
+
+
 def test_it_parks_at_the_end_if_asked(machine):
     live = controller()
     live.run(machine.measure, machine.apply, steps=2001, park=True)
