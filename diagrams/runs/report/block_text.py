@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from bdsim.block import Block, SubsystemBlock
 
+from ....blocks.adaptive.stage import Stage
 from ....blocks.core import arguments, display
 from ....blocks.core.base import Part
 from ...saving import library
@@ -42,16 +43,17 @@ def settings_text(block: Block, names: Sequence[str]) -> dict[str, str]:
     settings = settings_of(block)
     if isinstance(block, SubsystemBlock) and not settings:
         return {"blocks": ", ".join(adapter.name_of(inner) for inner in block.subsystem.blocklist)}
-    # A block says that its vectors go by parameter when it lets them be given by name.
+    # The vectors of a block go by parameter if it lets them be given by name, or is a stage of adaptive_newton.
     is_by_parameter = library.is_ours(type(block)) and hasattr(type(block).__init__, "__wrapped__")
+    is_by_parameter |= isinstance(block, Stage)
     names = getattr(block, "parameter_names", None) or (names if is_by_parameter else ())
     return {key: _by_name(key, value, names) or _every_entry(value) for key, value in settings.items()}
 
 
 def _by_name(key: str, value: Any, names: Sequence[str]) -> str | None:
     entries = None
-    if isinstance(value, arguments.Limits) and names:
-        low, high = (np.broadcast_to(side, len(names)) for side in value if np.size(side) in (1, len(names)))
+    if isinstance(value, arguments.Limits) and np.broadcast(*value).shape == (len(names),):
+        low, high = np.broadcast_arrays(*value)
         entries = [f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True)]
     elif isinstance(value, dict):
         names, entries = list(map(str, value)), list(map(display.short_text, value.values()))

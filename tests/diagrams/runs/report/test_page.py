@@ -181,6 +181,7 @@ def test_a_bus_goes_by_its_fields_a_status_by_its_words_and_each_parameter_is_re
     assert len(names) == sum(np.prod(shape, dtype=int) for shape in fields.values())
     assert {name.partition("[")[0] for name in names} == {f for f in fields if 0 not in fields[f]}
     assert "centre[flow]" in names
+    assert block_text.settings_text(seeker["fit"], ["fan", "flow"])["unit"].startswith("fan: ")
 
 
 def test_a_blocks_text_is_typeset_and_cannot_hold_markup():
