@@ -58,6 +58,9 @@ class RateLimiter(Settled, Hybrid):
         self._fastest = np.maximum(self.rate, self.falling)
         default = np.minimum(1e-4, 1e-3 * self._fastest)
         self.resolution = default if resolution is None else _positive("resolution", resolution, n)
+        self.error_floor = 1e-4 * float(
+            np.min(self.resolution)
+        )  # the lag is not worth following more closely
         super().__init__(n, start, **options)
 
     # The state is y, and the way that it goes at its limit: 1 up, −1 down, and 0 while it keeps up with u.
@@ -69,25 +72,36 @@ class RateLimiter(Settled, Hybrid):
         return x[0]
 
     def _asked_rate(self, y: Any, u: Any) -> Any:
-        return self._fastest * (u - y) / np.hypot(self.resolution, _FINEST * y)
+        return 2 * self._fastest * (u - y) / np.hypot(self.resolution, _FINEST * y)
+
+    def _within_limits(self, rate: Any) -> Any:
+        """Clip with rounded corners. A solver would step to a sharp one, which lies in the lag's rounding noise."""
+        corner = 0.01 * np.minimum(self.rate, self.falling)
+        return (np.hypot(rate + self.falling, corner) - np.hypot(rate - self.rate, corner)) / 2
 
     def derivative(self, t: float, x: Any, u: Any) -> Any:
         y, way = x
-        rate = np.where(way > 0.5, self.rate, np.where(way < -0.5, -self.falling, self._asked_rate(y, u)))
+        keeping_up = self._within_limits(self._asked_rate(y, u)) - self._within_limits(0.0)
+        rate = np.where(way > 0.5, self.rate, np.where(way < -0.5, -self.falling, keeping_up))
         return np.stack([rate, np.zeros_like(way)])
+
+    def _too_fast(self, y: Any, u: Any) -> Any:
+        """Return levels that pass zero once y has fallen well behind u, upward and downward."""
+        asked = self._asked_rate(y, u)
+        return asked - 2 * self.rate, -asked - 2 * self.falling
 
     def guard(self, t: float, x: Any, u: Any) -> Any:
         if self.sample_time:
             return -1.0
         y, way = x
-        asked, keeps_up = self._asked_rate(y, u), np.abs(way) < 0.5
-        too_fast = [np.where(keeps_up, excess, -1.0) for excess in (asked - self.rate, -self.falling - asked)]
+        keeps_up = np.abs(way) < 0.5
+        too_fast = [np.where(keeps_up, excess, -1.0) for excess in self._too_fast(y, u)]
         return np.stack([*too_fast, np.where(keeps_up, -1.0, way * (y - u))])
 
     def jump(self, t: float, x: Any, u: Any) -> Any:
         y, way = x
-        asked, is_behind = self._asked_rate(y, u), way * (y - u) < 0
-        new = np.where(asked >= self.rate, 1.0, np.where(asked <= -self.falling, -1.0, way * is_behind))
+        (upward, downward), is_behind = self._too_fast(y, u), way * (y - u) < 0
+        new = np.where(upward >= 0, 1.0, np.where(downward >= 0, -1.0, way * is_behind))
         return np.stack([np.where(np.abs(way) - np.abs(new) > 0.5, u, y), new])
 
     def advance(self, t: float, x: Any, u: Any) -> Any:

@@ -174,8 +174,8 @@ class Started(Opened):
                 )
                 if shape == (1,) or (shape == () and is_passed_on):
                     self._singles.add((block, port))
-                if shape is not None and not np.all(np.isfinite(value)):
-                    raise ValueError("its output is NaN or infinite; start where it is defined")
+                if shape is not None and (np.ma.is_masked(value) or not np.all(np.isfinite(value))):
+                    raise ValueError("its output is NaN or infinite, or masked; start where it is defined")
         adapter.publish(block, outputs)
 
     def _try_loop(self, loop: Loop) -> None:

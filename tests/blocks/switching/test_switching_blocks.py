@@ -1,5 +1,6 @@
 """Relays, limiters, play, friction and the PID law, against closed forms, python-control and PathSim."""
 
+import itertools
 import math
 
 import control
@@ -66,6 +67,13 @@ def test_a_rate_limiter_leaves_a_sine_where_that_gets_too_steep(engine, resoluti
     exact = np.where((result.t > leaves) & (result.t < meets), line(result.t), result["u"])
     assert_allclose(result["y"], exact, atol=resolution or 1e-4)
     assert np.abs(np.diff(result["y"]) / np.diff(result.t)).max() <= 0.8 * (1 + 1e-6)
+
+
+def test_a_rate_limiter_takes_over_from_an_input_that_steepens_very_slowly():
+    result = response(RateLimiter(1), lambda t: 30 * np.sin(0.04 * t), 1000)
+    fine = 30 * np.sin(0.04 * np.linspace(0, 1000, 100_001))
+    limited = list(itertools.accumulate(fine.tolist(), lambda y, u: min(max(u, y - 0.01), y + 0.01)))
+    assert_allclose(result["y"], limited[::2000], atol=1e-4)
 
 
 @pytest.mark.parametrize(("engine", "unit"), [("compiled", 1e-6), ("compiled", 3600), ("bdsim", 1)])

@@ -39,8 +39,8 @@ def diode_current(volts):
         (lambda i, t: 1e-12 * np.expm1((5 * t - 1e3 * i) / 0.026), lambda t: diode_current(5 * t)),
         (lambda v, t: 5 * t - 1e-9 * np.expm1(v / 0.026), lambda t: 5 * t - 1e3 * diode_current(5 * t)),
         (
-            lambda q, t: q + 1e5 * (t - 0.5) - q * abs(q),
-            lambda t: np.sign(t - 0.5) * abs(1e5 * (t - 0.5)) ** 0.5,
+            lambda q, t: q + 1e5 * np.rint(4 * t - 2) - q * abs(q),
+            lambda t: np.sign(np.rint(4 * t - 2)) * abs(1e5 * np.rint(4 * t - 2)) ** 0.5,
         ),
         (lambda z, t: z + np.arctan(z - 30 * t), lambda t: 30 * t),
         (lambda z, t: 1e-9 * t * np.exp(-1e9 * z), lambda t: 1e-9 * lambertw(t).real),
