@@ -1,6 +1,8 @@
 """Exported FMUs, as FMPy sees them."""
 
 import contextlib
+import copy
+import functools
 import math
 import os
 import re
@@ -34,16 +36,22 @@ def seeker():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def without_mingw():
-    """It would double the time of each export."""
+def quick_builds():
+    """MinGW and optimisation would each double the time of an export."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fmu_binaries, "MINGW", "no-such-compiler")
+        patch.setattr(fmu_binaries, "_LEVEL", "-O0")
         yield
 
 
 @pytest.fixture(scope="module", params=[2, 3])
 def path(request, tmp_path_factory):
     return export_fmu(seeker(), DT, tmp_path_factory.mktemp("fmu") / "2nd seeker.fmu", request.param)
+
+
+@functools.cache
+def unused():
+    return diagrams.Controller(seeker(), DT)
 
 
 class Running:
@@ -90,7 +98,7 @@ def folder(path, tmp_path):
 
 
 def assert_matches_controller(folder, steps):
-    controller = diagrams.Controller(seeker(), DT)
+    controller = copy.copy(unused())
     with running(folder) as one, running(folder) as other:
         for step in range(steps):
             assert_allclose(one.read(), [*controller.theta, *controller.estimate], atol=1e-10, rtol=0)
@@ -112,8 +120,7 @@ def test_it_matches_the_controller_in_closed_loop(folder):
     assert_matches_controller(folder, 1500)
 
 
-def test_adaptive_newton_takes_its_margins_conditions_and_late_readings(tmp_path, monkeypatch):
-    monkeypatch.setattr(fmu_binaries, "_LEVEL", "-O0")  # which compiles in a fraction of the time
+def test_adaptive_newton_takes_its_margins_conditions_and_late_readings(tmp_path):
     diagram = diagrams.adaptive_newton(
         None, theta0={"fan": 1, "age": 3}, max_rate=5, dt=DT, margins=2, conditions={"load": (0, 1)}
     )
@@ -143,7 +150,7 @@ def test_adaptive_newton_takes_its_margins_conditions_and_late_readings(tmp_path
 
 def test_fmpy_simulates_it(path):
     result = fmpy.simulate_fmu(path, stop_time=1, output_interval=5 * DT, start_values={"J": 2.0})
-    controller = diagrams.Controller(seeker(), DT)
+    controller = copy.copy(unused())
     expected = [controller.theta, *(controller.step(2.0) for _ in range(100))]
     assert_allclose(result["theta_J"], np.array(expected)[::5, 1], atol=1e-12)
 
@@ -151,7 +158,7 @@ def test_fmpy_simulates_it(path):
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
 def test_fmpy_builds_it_from_source(folder):
     shutil.rmtree(folder / "binaries")
-    pytest.importorskip("fmpy.build").build_platform_binary(folder)
+    pytest.importorskip("fmpy.build").build_platform_binary(folder, configuration="Debug")
     assert_matches_controller(folder, 50)
 
 
@@ -208,7 +215,7 @@ def test_the_command_of_the_manual_adds_a_binary_for_windows(path, tmp_path):
 
 
 def test_any_communication_step_gives_one_step_for_each_dt(folder):
-    controller, taken = diagrams.Controller(seeker(), DT), 0
+    controller, taken = copy.copy(unused()), 0
     with running(folder) as instance:
         for tenths in (30, 4, 3, 3, 25, 0, 5, *[1] * 100):
             outputs = instance.step(tenths * DT / 10, J=1.0)

@@ -13,6 +13,11 @@ VOCS = pytest.importorskip("gest_api.vocs").VOCS
 ContextualVariable = gest_api.vocs.ContextualVariable
 
 
+@pytest.fixture(autouse=True)
+def without_a_compiler(monkeypatch):
+    monkeypatch.setenv("CC", "")  # a busy controller would start one, for runs that are over before it is
+
+
 def vocs(**changes):
     return VOCS(**{"variables": {"a": [-2, 2], "b": [0, 40]}, "objectives": {"f": "MAXIMIZE"}, **changes})
 
@@ -55,8 +60,9 @@ def test_it_starts_where_the_machine_is_and_waits_for_each_result():
 
 
 def test_it_learns_from_an_earlier_run():
-    earlier = list(map(measured, drive(adaptive_generator(vocs()), 40)))
     generator = adaptive_generator(vocs(), theta0={"a": 0.8, "b": 28})
+    earlier = list(map(measured, drive(generator, 40)))
+    generator.controller.reset()
     generator.ingest([*earlier, {"a": 0, "b": 0, "xopt_error": True}])
     drive(generator, 3)  # without them it takes twenty
     assert_allclose([generator.estimate["a"], generator.estimate["b"] / 10], [1, 3], atol=0.01)
@@ -93,7 +99,7 @@ def test_a_problem_of_another_kind_is_refused(changes, message):
 
 
 def test_a_batch_or_half_a_result_is_refused():
-    generator = adaptive_generator(vocs())
+    generator = adaptive_generator(vocs(variables={"a": [-2, 2]}))
     with pytest.raises(ValueError, match="ask for 1"):
         generator.suggest(2)
     with pytest.raises(ValueError, match="lacks 'f'"):

@@ -1,5 +1,6 @@
 """Every scheme's controller in service: checkpoints, copies, new settings and a simulation of itself."""
 
+import copy
 import pickle
 
 import bdsim
@@ -26,6 +27,11 @@ SCHEMES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def without_a_compiler(monkeypatch):
+    monkeypatch.setenv("CC", "")  # a busy controller would start one, for runs that are over before it is
+
+
 def cost(theta):
     return (theta[0] - 1) ** 2
 
@@ -45,7 +51,8 @@ def largest_step(path):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_search_goes_on_from_a_checkpoint_or_a_copy_and_with_new_settings(name, tmp_path):
     path, changes = tmp_path / "state.json", SCHEMES[name][1]
-    first, restored = Controller(build(name), DT), Controller(build(name), DT)
+    first, changed = Controller(build(name), DT), build(name, **changes)
+    restored = Controller(build(name), DT)
     before = run(first, 203)
     first.save(path)
     restored.restore(path)
@@ -53,13 +60,13 @@ def test_a_search_goes_on_from_a_checkpoint_or_a_copy_and_with_new_settings(name
     expected = run(restored, 100)
     assert_array_equal(run(copied, 100), expected)
 
-    restarted = Controller(build(name, **changes), DT)
+    restarted = Controller(changed, DT)
     with pytest.raises(ValueError, match="retune=True"):
         restarted.restore(path)
     restarted.restore(path, retune=True)
-    first.retune(build(name, **changes))
-    after = run(first, 3000)
-    assert_array_equal(run(restarted, 3000), after)
+    first.retune(changed)
+    after = run(first, 300 if name == "adaptive_newton" else 3000)  # which settles far sooner
+    assert_array_equal(run(restarted, len(after) - 1), after)
     assert after[0] == before[-1] == expected[0]
     assert largest_step(after) <= 1.25 * largest_step(before)
     assert first.estimate == pytest.approx(1, abs=0.02)
@@ -69,12 +76,22 @@ def adaptive(plant=None, **changes):
     return diagrams.adaptive_newton(plant, **{"theta0": [0, 0], "max_rate": 2, "dt": DT, **changes})
 
 
+@pytest.fixture(scope="module")
+def scheme():
+    return adaptive()
+
+
+@pytest.fixture(scope="module")
+def unused(scheme):
+    return Controller(scheme, DT)
+
+
 def bowl(theta):
     return (theta[0] - 1) ** 2 + 5 * (theta[0] + theta[1]) ** 2
 
 
-def test_an_adaptive_controller_reports_what_it_knows_and_counts_what_it_does_not_use():
-    controller, random = Controller(adaptive(), DT), np.random.default_rng(0)
+def test_an_adaptive_controller_reports_what_it_knows_and_counts_what_it_does_not_use(unused):
+    controller, random = copy.copy(unused), np.random.default_rng(0)
     assert controller.status == "searching"
     run(controller, 600, lambda theta: bowl(theta) + 0.01 * random.normal())
     assert controller.status == "settled"
@@ -88,8 +105,8 @@ def test_an_adaptive_controller_reports_what_it_knows_and_counts_what_it_does_no
     assert (controller.steps, controller.missing, controller.outliers) == (steps, 2, outliers + 1)
 
 
-def test_an_adaptive_controller_keeps_its_model_and_walks_into_new_bounds_at_the_new_rate():
-    controller = Controller(adaptive(), DT)
+def test_an_adaptive_controller_keeps_its_model_and_walks_into_new_bounds_at_the_new_rate(unused):
+    controller = copy.copy(unused)
     run(controller, 200, bowl)
     hessian = controller.hessian
     assert_allclose(hessian, [[12, 10], [10, 10]], rtol=0.01)
@@ -117,9 +134,9 @@ def test_the_simulated_adaptive_controller_is_the_deployed_one():
 
 
 @pytest.mark.parametrize("dt", [DT / 2, 2 * DT])
-def test_an_adaptive_scheme_needs_its_own_dt(dt):
+def test_an_adaptive_scheme_needs_its_own_dt(scheme, dt):
     with pytest.raises(ValueError, match="every 0.02 s; give the scheme and its controller the same dt"):
-        Controller(adaptive(), dt)
+        Controller(scheme, dt)
 
 
 def test_an_event_block_is_not_left_out_in_silence():

@@ -1,6 +1,8 @@
 """`Controller.run`: its pace, its log, and how it stops and goes on."""
 
+import copy
 import csv
+import functools
 import multiprocessing
 import os
 import signal
@@ -35,14 +37,28 @@ def usual_signals():
         signal.signal(number, handler)
 
 
-def controller(**options):
-    scheme = diagrams.full_newton(None, theta0={"fan": 2.5, "flow, l/s": 3}, max_rate=SPEED, rate=1.0)
-    return Controller(scheme, DT, **options)
+@functools.cache
+def built(is_adaptive):
+    if is_adaptive:
+        theta0 = {"fan": 2.5, "a]\n,b": 3}
+        return Controller(diagrams.adaptive_newton(None, theta0=theta0, max_rate=SPEED, dt=DT, margins=1), DT)
+    return Controller(
+        diagrams.full_newton(None, theta0={"fan": 2.5, "flow, l/s": 3}, max_rate=SPEED, rate=1.0), DT
+    )
+
+
+def controller(is_adaptive=False):
+    return copy.copy(built(is_adaptive))
 
 
 def by_hand(steps):
     plain = controller()
     return np.array([plain.theta, *(plain.step(paper_cost(plain.theta)) for _ in range(steps))])
+
+
+@pytest.fixture(autouse=True)
+def without_a_compiler(monkeypatch):
+    monkeypatch.setenv("CC", "")  # a busy controller would start one, for runs that are over before it is
 
 
 class Machine:
@@ -285,11 +301,8 @@ def test_a_checkpoint_that_a_viewer_holds_open_neither_stops_the_loop_nor_loses_
 
 
 def test_a_log_reads_back_as_the_history(machine, tmp_path):
-    diagram = diagrams.adaptive_newton(
-        None, theta0={"fan": 2.5, "a]\n,b": 3}, max_rate=SPEED, dt=DT, margins=1
-    )
     log, machine.events = tmp_path / "log.csv", {4: lambda: None}
-    history = Controller(diagram, DT).run(
+    history = controller(is_adaptive=True).run(
         lambda: (machine.measure(), [1.0]), machine.apply, steps=400, log=log
     )
     log.write_bytes(log.read_bytes() + b"4.01,400,2.")
@@ -298,7 +311,7 @@ def test_a_log_reads_back_as_the_history(machine, tmp_path):
     assert_allclose(logged.t, history.t + DT)
     for name in ("J", "theta", "theta_hat", "margins", "missing"):
         assert_array_equal(logged[name], history[name])
-    Controller(diagram, DT).run(lambda: (1.0, [1.0]), machine.apply, steps=1, log=log)
+    controller(is_adaptive=True).run(lambda: (1.0, [1.0]), machine.apply, steps=1, log=log)
     assert read_log(log).t[-1] == pytest.approx(401 * DT)
     log.write_text("t,J\n0,1\n")
     with pytest.raises(ValueError, match="no log of Controller.run"):
@@ -307,7 +320,7 @@ def test_a_log_reads_back_as_the_history(machine, tmp_path):
 
 def test_a_readback_is_learnt_from_logged_and_taken_again_after_a_crash(machine, tmp_path):
     def run(controller, steps):
-        measure, readback = (lambda: paper_cost(rounded()), rounded)
+        measure, readback = (lambda: (paper_cost(rounded()), [1.0]), rounded)
         live_loop.LiveLoop(controller, measure, machine.apply, state, 60, readback).run(
             steps, log, False, False
         )
@@ -315,7 +328,7 @@ def test_a_readback_is_learnt_from_logged_and_taken_again_after_a_crash(machine,
     def rounded():
         return machine.applied[-1].round(2)
 
-    live = Controller(diagrams.adaptive_newton(None, theta0=[2.5, 3], max_rate=SPEED, dt=DT), DT)
+    live = controller(is_adaptive=True)
     log, state = tmp_path / "log.csv", tmp_path / "state.json"
     run(live, 0)
     at_the_start = state.read_bytes()
@@ -327,7 +340,7 @@ def test_a_readback_is_learnt_from_logged_and_taken_again_after_a_crash(machine,
     assert_array_equal(logged["readback"], logged["theta"].round(2))
     live.reset()
     for _ in range(40):
-        live.step(paper_cost(live.theta.round(2)), theta=live.theta.round(2))
+        live.step(paper_cost(live.theta.round(2)), [1.0], theta=live.theta.round(2))
     assert_array_equal(reached, live.theta)
 
 
@@ -339,21 +352,16 @@ def test_it_parks_at_the_end_if_asked(machine):
 
 
 def test_an_adaptive_search_with_margins_parks_and_goes_on_from_its_log(machine, tmp_path):
-    def seeker():
-        return Controller(
-            diagrams.adaptive_newton(None, theta0=[2.5, 3], max_rate=SPEED, dt=DT, margins=1), DT
-        )
-
     def measure():
         return machine.measure(), [3.5 - machine.applied[-1][1]]
 
     files = {"log": tmp_path / "log.csv", "checkpoint": tmp_path / "state.json"}
-    first = seeker()
+    first = controller(is_adaptive=True)
     first.run(measure, machine.apply, steps=10, **files)
     early = files["checkpoint"].read_bytes()
     first.run(measure, machine.apply, steps=20, **files)
     files["checkpoint"].write_bytes(early)  # as if it had died before the next save
-    second, machine.events[300] = seeker(), lambda: 1 / 0
+    second, machine.events[300] = controller(is_adaptive=True), lambda: 1 / 0
     with pytest.raises(ZeroDivisionError):
         second.run(measure, machine.apply, **files)
     assert [int(row["reading"]) for row in rows(files["log"])] == list(range(299))
@@ -391,8 +399,7 @@ def seek(plant, folder):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and sends POSIX signals")
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
-def test_a_kill_and_a_resume_against_a_plant_in_another_process(tmp_path, monkeypatch):
-    monkeypatch.setenv("CC", "")  # or each fork would start a compiler
+def test_a_kill_and_a_resume_against_a_plant_in_another_process(tmp_path):
     log, pipe = tmp_path / "log.csv", subprocess.PIPE
     with (
         open(tmp_path / "seen.txt", "w") as seen,
