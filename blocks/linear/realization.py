@@ -63,7 +63,7 @@ def for_vector(matrices: list[Array], n: int | None) -> list[Array]:
     """Return the system that acts on each of n entries, if this one has one input and output."""
     outputs, inputs = matrices[3].shape
     if n is not None and (outputs, inputs) == (1, 1):
-        return [np.kron(np.eye(signal_shape(n)[0]), matrix) for matrix in matrices]
+        return [np.kron(np.eye(signal_shape(n)[0]), matrix).astype(float) for matrix in matrices]
     if n not in (None, inputs):
         raise ValueError(
             f"n={n} does not fit a system with {inputs} inputs and {outputs} outputs; leave n out"

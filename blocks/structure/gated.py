@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -136,7 +137,7 @@ def _finite_unless(is_on: Any, value: Any) -> Any:
 
 def add_gate(block: Any, port: int, resets: bool, time_input: int | None) -> None:
     """Make a block of a model heed one more gate. It keeps its name, and remains an instance of its class."""
-    own = block._own_class() if isinstance(block, Gated) else type(block)
+    own: Any = block._own_class() if isinstance(block, Gated) else type(block)
     if not isinstance(block, Gated):
         vars(block)["own_inputs"] = port
     if time_input is not None:
@@ -146,13 +147,19 @@ def add_gate(block: Any, port: int, resets: bool, time_input: int | None) -> Non
     must_jump = isinstance(block, Hybrid) or (resets and block.nstates > 0)
     if must_jump and not isinstance(block, Hybrid):
         block.state_size = block.nstates
+    object.__setattr__(block, "__class__", _gated_class(own, bool(must_jump)))
+    vars(block)["gates"] = (*block.gates, (port, resets))
+
+
+@functools.lru_cache(maxsize=256)
+def _gated_class(own: Any, must_jump: bool) -> Any:
     # Python lets an object change to a class only if the old class is its first base, so the methods are copied.
     bases = (own, Gated, Hybrid) if must_jump and not issubclass(own, Hybrid) else (own, Gated)
     methods = {name: method for name, method in vars(Gated).items() if callable(method)}
-    members = {**methods, "__module__": own.__module__, "_blockclass": own._blockclass}
     metaclass: Any = type(own)
-    object.__setattr__(block, "__class__", metaclass(own.__name__, bases, members))
-    vars(block)["gates"] = (*block.gates, (port, resets))
+    return metaclass(
+        own.__name__, bases, {**methods, "__module__": own.__module__, "_blockclass": own._blockclass}
+    )
 
 
 def _shows_time(block: Any) -> bool:

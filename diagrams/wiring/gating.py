@@ -44,6 +44,7 @@ class Gating:
         self._blocks, self._drivers, self._taps = blocks, drivers, taps
         self._inside: dict[Block, list[str]] = {}
         self._heeded: set[Block] = set()
+        self._replaced: dict[Block, Block] = {}  # whose readers and labels have yet to follow
 
     def apply(self, subsystems: list[SubsystemBlock]) -> None:
         """Let each `Enable` and `Trigger` govern its subsystem. Those inside another come after it in the list."""
@@ -55,9 +56,10 @@ class Gating:
                 self._trigger(outer, trigger)
             if (enable := self._control(outer, Enable)) is not None:
                 governed = [self._blocks[name] for name in self._inside[outer] if name != enable.name]
-                self.gate(governed, (enable, 0), resets=enable.resets_states)
+                self._gate(governed, (enable, 0), enable.resets_states, None)
                 for port, y0 in enumerate(_first_outputs(outer, enable)):
                     self._latch(outer, port, EnabledOutput(y0, not enable.resets_outputs), enable)
+        self._follow_replacements()
         for block in self._blocks.values():
             if isinstance(block, Enable | Trigger) and block not in self._heeded:
                 raise ValueError(
@@ -73,7 +75,10 @@ class Gating:
         resets  their states return to the start while it is 0
         time    an output that is their clock, in the place of the run's
         """
-        blocks = list(blocks)
+        self._gate(list(blocks), on, resets, time)
+        self._follow_replacements()
+
+    def _gate(self, blocks: list[Block], on: PortOf, resets: bool, time: PortOf | None) -> None:
         adopted = self._replace([b for b in blocks if b.nstates and not isinstance(b, Part)], Adopted)
         for block in (adopted.get(block, block) for block in blocks):
             if place := getattr(block, "keeps_state_in", None):
@@ -140,15 +145,16 @@ class Gating:
             new[block] = self._blocks[block.name] = kind(block, *settings, *ports)
             vars(new[block])["sample_time"] = sample_time
             adapter.rename(new[block], block.name)
-        wires = list(self._drivers.items()) if new else []
-        for (end, port), (start, output) in wires:
-            if end in new or start in new:
-                del self._drivers[end, port]
-                self._drivers[new.get(end, end), port] = new.get(start, start), output
-        self._taps.update(
-            {name: (new[block], tap) for name, (block, tap) in self._taps.items() if block in new}
-        )
+            for port in range(block.nin):
+                self._drivers[new[block], port] = self._drivers.pop((block, port))
+        self._replaced |= new
         return new
+
+    def _follow_replacements(self) -> None:
+        new, self._replaced = self._replaced, {}
+        for table in (self._drivers, self._taps) if new else ():
+            moved: Any = {key: (new[block], rest) for key, (block, rest) in table.items() if block in new}
+            table.update(moved)
 
     def _feed(self, block: Block, source: PortOf) -> int:
         """Give a block one more input, and return its number."""
