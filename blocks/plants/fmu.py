@@ -153,6 +153,11 @@ class FMU(Discrete):
             self._run.instance.close()
         self._run, self._outer = _Run(), None
 
+    def check(self) -> None:
+        """Forget any run under bdsim's own runner, which does not call `done`."""
+        super().check()
+        self._outer = None
+
     def start_safe(self, simstate: Any) -> None:
         """Get ready for bdsim's own runner, which other digital blocks refuse, if that is what calls."""
         if not getattr(simstate, "is_bdseek", False):

@@ -133,6 +133,9 @@ def test_it_matches_the_master_of_fmpy_step_for_step(build, engine):
         diagram.connect(source, plant)
         diagram.compile(verbose=False)
         run = simulator.run(diagram, 4.5, watch=[plant])
+        assert_array_equal(
+            diagrams.simulate(diagram, 4.5, dt=0.5, engine="bdsim")[plant.name][1::2], run.y[1:]
+        )
         plant.done()
         ours = run.y[1:]  # it records each row just before a tick
     else:
