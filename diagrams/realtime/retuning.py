@@ -106,7 +106,7 @@ def _obstacle(past: Past, new: Law, inherited: dict[Any, bool]) -> str | None:
     if names and past.names not in ((), names):
         return f"has the parameters {show(list(names))}, not {show(list(past.names))}"
     holds = new.sampled.states(new.sampled.holds_theta)
-    if not any(holds[block].any() for block in inherited):
+    if new.sampled.holds_theta.any() and not any(holds[block].any() for block in inherited):
         return "is another scheme, in which no block of the same name and kind holds θ"
     return "has the opposite goal" if {past.goal, new.roles.goal} == {"min", "max"} else None
 

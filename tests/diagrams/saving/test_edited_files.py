@@ -61,9 +61,14 @@ def test_every_block_and_scheme_of_the_format_opens_whole(tmp_path):
     """A scheme's own blocks are not public, but files hold their names, arguments and ports."""
     sample, using = SAMPLE.with_name("diagram-v1-catalogue.json"), {"f": lambda *_: 0.0}
     diagrams.save(diagrams.load(sample, using), tmp_path / "again.json", using)
-    assert json.loads((tmp_path / "again.json").read_bytes()) == json.loads(sample.read_bytes()) | {
-        "version": 2
-    }
+    old, new = (json.loads(path.read_bytes()) for path in (sample, tmp_path / "again.json"))
+    # That scheme has gained blocks and wires since. Its old blocks keep their types and arguments.
+    before, after = (content["blocks"].pop("adaptive_newton")["diagram"] for content in (old, new))
+    assert new == old | {"version": 2}
+    assert after["signals"] == before["signals"]
+    for name, block in before["blocks"].items():
+        assert after["blocks"][name]["type"] == block["type"]
+        assert after["blocks"][name].get("arguments", {}).items() >= block.get("arguments", {}).items()
 
 
 def test_a_file_typed_from_nothing_runs(load):
