@@ -184,6 +184,7 @@ class Runner:
         system = TracedSystem(traced) if traced else run.system
         loop = PythonLoop(run, system, self._past, tolerance or accuracy.default_tolerance(run.model))
         loop.is_stiff, loop.fixed_step = is_stiff, self._fixed_step
+        loop.watch.is_crowded = bool(self._loop and self._loop.watch.is_crowded)
         loop.lookout = Lookout(trace, run, self._past.signals) if trace else None
         is_hidden = not trace or any(not isinstance(call.block, DeadTime) for call in trace.calls)
         if is_hidden or (self._users and not self._is_audited):

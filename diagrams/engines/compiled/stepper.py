@@ -136,9 +136,11 @@ class Stepper:
         reach = casadi.fmin(1.01 * proposed, cut) if self.guards else 1.01 * proposed
         arrives = t + reach >= (stop - shortest if self._has_jumps else stop)
         h = casadi.if_else(arrives, stop - t, h)
+        # Beside a switch a step can be so short that its rounding matters: x must move for just as long as t.
+        span = casadi.if_else(arrives, stop, t + h) - t if self.guards else h
 
         def time_at(fraction: float) -> Any:
-            time = t + fraction * h
+            time = t + fraction * span
             if self._has_jumps:  # keeps each stage on its own side of a jump
                 return casadi.fmin(casadi.fmax(time, t + shortest), stop - shortest)
             return casadi.if_else(arrives, stop, time) if fraction == 1 else time
@@ -154,8 +156,8 @@ class Stepper:
 
         take_stage(0, old.x)
         for weights, fraction in zip(DOP853.A[1:], DOP853.C[1:], strict=True):
-            take_stage(fraction, old.x + blend(weights, stages, h))
-        change = blend(DOP853.B, stages, h)
+            take_stage(fraction, old.x + blend(weights, stages, span))
+        change = blend(DOP853.B, stages, span)
         x_new = old.x + change
         take_stage(1, x_new)
         slope_new = stages[DOP853.n_stages]
@@ -165,12 +167,12 @@ class Stepper:
         )
         if self._has_jumps:
             allowed += accuracy.timing_error(shortest, stages[0], slope_new, casadi)
-        gaps = blend(DOP853.E5, stages, h), change + blend(DOP853.E3[:-1] - DOP853.B, stages, h)
+        gaps = blend(DOP853.E5, stages, span), change + blend(DOP853.E3[:-1] - DOP853.B, stages, span)
         fifth, third = (casadi.sumsqr(gap / allowed) for gap in gaps)
         error = fifth / casadi.sqrt((fifth + 0.01 * third) * max(n, 1) + 1e-300)
         t_new = casadi.if_else(arrives, stop, t + h)
         extra_times = casadi.vertcat(*map(time_at, DOP853.C_EXTRA))
-        piece = Piece(None, t, h, extra_times, old.held, old.x, change, [stages[i] for i in KEPT_STAGES])
+        piece = Piece(None, t, span, extra_times, old.held, old.x, change, [stages[i] for i in KEPT_STAGES])
         record, swing = old.record, old.swing
         if plan.history.width:
             values = self._delayed(piece, t_new, shortest)

@@ -38,8 +38,11 @@ _WITHIN_DELAY = 0.98
 
 
 class TracedLoop:
-    """Takes a run further. It stops early and `gives_way` to the loop in Python if the run proves very stiff, which
-    sets `is_stiff`, or if the input of a dead time is too rough to record."""
+    """Takes a run further, or stops early and `gives_way` to the loop in Python.
+
+    It does that if the run `is_stiff`, if the input of a dead time is too rough to record, or if it can no longer
+    step to its triggers.
+    """
 
     def __init__(self, progress: Progress, trace: Trace, past: DeadTimes, tolerance: float | None) -> None:
         self._run, self._past, self.is_stiff, self.gives_way = progress, past, False, False
@@ -200,7 +203,8 @@ class TracedLoop:
         head[at.STEPS], head[at.ARRIVALS], self._window_start = 0, 0, run.t
         pace = self.watch.judge(self._rate, run.t, run.x, run.held, mean_step)
         self.is_stiff = pace is Pace.STIFF
-        self.gives_way = self.is_stiff or (pace is Pace.STUCK and bool(self._past))
+        is_blind = self.watch.is_crowded and bool(run.triggers)  # the other loop finds them within its steps
+        self.gives_way = self.is_stiff or is_blind or (pace is Pace.STUCK and bool(self._past))
         if pace is Pace.STUCK and not self.gives_way:
             raise self._diagnosis()
         if self.watch.is_sliding:

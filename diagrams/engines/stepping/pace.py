@@ -32,6 +32,7 @@ class Watch:
     """Judges a run by an engine that can afford `most_steps`, and gains from an implicit solver past `stiff_steps`.
 
     is_sliding  the run chatters across a switch, so its steps are of `sliding_step` and without error control
+    is_crowded  the switches come too close together, and are left to error control
     """
 
     def __init__(self, model: Model, schedule: Schedule, most_steps: float, stiff_steps: float) -> None:
@@ -39,7 +40,7 @@ class Watch:
         self._most_steps, self._stiff_steps = most_steps, stiff_steps
         self._longest = schedule.longest_step
         self.sliding_step = min(1e-3 * accuracy.longest_step(model.tones, schedule.duration), self._longest)
-        self.has_stiff_solver = self.has_guards = self.is_sliding = self._is_crowded = self._has_chattered = (
+        self.has_stiff_solver = self.has_guards = self.is_sliding = self.is_crowded = self._has_chattered = (
             False
         )
         self._crawls = self._switches = 0
@@ -48,7 +49,7 @@ class Watch:
     @property
     def heeds_guards(self) -> bool:
         """Whether the solver steps to the switches of the state, or leaves them to error control."""
-        return self.has_guards and not (self._is_crowded or self.is_sliding)
+        return self.has_guards and not (self.is_crowded or self.is_sliding)
 
     def judge(self, rate: Rate, t: float, x: Array, held: Array, mean_step: float) -> Pace:
         """Return the verdict at (t, x), after steps of this mean length."""
@@ -83,7 +84,7 @@ class Watch:
         # Only if it lasts, since a sound run may pass through a violent moment.
         self._crawls = self._crawls + 1 if is_tiny and self._is_crawling(x, held, mean_step) else 0
         if self._crawls >= _PATIENCE and self.heeds_guards:
-            self._crawls, self._is_crowded = 0, True
+            self._crawls, self.is_crowded = 0, True
             self.remarks.append(
                 f"from t = {t:.4g} s on, the switches come too close together to step to each, so short pulses may "
                 "be missed; look for a comparison of two signals that are equal but for rounding"

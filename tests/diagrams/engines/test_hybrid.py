@@ -240,6 +240,15 @@ def test_a_jump_that_fails_is_blamed(engine):
         diagrams.simulate(chained(lambda t: t - 1, Root()), 2, engine=engine)
 
 
+def test_a_guard_fires_on_time_when_other_switches_are_given_up():
+    d = chained(lambda t: t, Latch(1.2345, 0))
+    d.FUNCTION(lambda t: 1e-20 * (np.sin(1e10 * (t + 1) ** 2) > 0), name="buzz")
+    d.chain("t", "buzz", d.INTEGRATOR(0.0).name)
+    with pytest.warns(UserWarning, match="too close together"):
+        events = diagrams.simulate(d, 3).events
+    assert [event.time for event in events] == pytest.approx([1.2345], abs=1e-9)
+
+
 def test_a_guard_that_cannot_be_traced_runs_in_python():
     class Branching(Ball):
         def guard(self, t, x):
