@@ -11,7 +11,6 @@ import numpy as np
 
 from ...blocks.core import arguments
 from ...blocks.plants.maps import RealPlant
-from ...blocks.tracing.hidden_state import declared_state
 from ..analysis.checks import spoilers
 from ..analysis.goals import GoalWatch
 from ..engines.compiled import native
@@ -199,7 +198,7 @@ def _check_can_start(model: Model, start: OperatingPoint, times: arguments.Array
             "run for longer"
         )
     for name, block in model.blocks.items():
-        if start.t and (place := declared_state(block)):
+        if start.t and (place := getattr(block, "keeps_state_in", None)):
             raise ValueError(
                 f"block {name!r} keeps its state in {place}, where start= cannot set it; simulate it in one run"
             )

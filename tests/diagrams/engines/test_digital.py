@@ -219,6 +219,8 @@ def test_a_block_in_python_runs_only_at_its_ticks_and_may_end_the_run():
     assert_allclose(result["b0"], [0, 1, 1.5, 2, 2.5])
     assert times[-5:] == [0, 0.5, 1, 1.5, 2] and set(times[:-5]) <= {0}
     assert result.complete and result.stop_reason == "block 'b0' ended the run at t = 2 s: it is empty"
+    with pytest.raises(ValueError, match="'b0' keeps its state in a list, where start= cannot"):
+        diagrams.simulate(chained(lambda t: t + 1, Rig(period=0.5)), 1, start=result)
 
 
 @pytest.mark.parametrize(("seed", "engine"), [*((seed, "auto") for seed in (3, 11, 42, 78)), (5, "bdsim")])
