@@ -39,8 +39,8 @@ class Model(Started):
         placeholders = [block for block in self.order if isinstance(block, RealPlant)]
         errors = []
         for known, value in itertools.product([self._known, {}] if self._known else [{}], _STAND_INS):
-            for block in placeholders:
-                block._cost = value
+            for placeholder in placeholders:
+                placeholder._cost = value
             if self.external is not None:  # they differ, since a block may divide by a difference
                 ports = range(self.external.nout)
                 self.external.values = tuple(known.get(port, value * (1 + port / 16)) for port in ports)

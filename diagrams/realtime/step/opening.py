@@ -52,11 +52,12 @@ def opened(diagram: bdsim.BlockDiagram) -> OpenController:
     sides = sides_of(diagram, Diagram)
     loop, found, declared = sides.loop, crossings(sides), declared_in(sides.loop)
     conditions = {name: _first_value(sides, port) for name, port in found.conditions.items()}
-    shapes = [()] + [(math.prod(_margins_shape(sides, port)),) for port in filter(None, [found.margins])]
+    margins = math.prod(_margins_shape(sides, found.margins)) if found.margins else 0
+    shapes: list[tuple[int, ...]] = [(), (margins,)] if found.margins else [()]
     shapes += [value.shape for value in conditions.values()]
     delivery = loop.blocknames.get(declared.delivery)
     inputs = Inputs(
-        shapes[1][0] if found.margins else 0,
+        margins,
         {name: value.shape for name, value in conditions.items()},
         tuple(name for name, label in by_short_name(sides.conditions).items() if declared.conditions[label]),
         math.prod(delivery.output_shapes[0]) if delivery else 0,
@@ -65,7 +66,8 @@ def opened(diagram: bdsim.BlockDiagram) -> OpenController:
     first = np.concatenate([np.zeros(0), *map(np.ravel, conditions.values()), np.zeros(inputs.delivery)])
     scopes = {name: block for name, block in sides.named().items() if adapter.is_sink(block)}
     left_out = [block.name for block in loop.blocklist if block in sides.left_out and not _is_port(block)]
-    deployed = tuple(name for name in sides.names(sides.deployed) if name not in scopes)
+    running = sides.named(sides.deployed).items()
+    deployed = tuple(name for name, block in running if name not in scopes and not _is_port(block))
     left_out += [name for name in sides.names(sides.deployed) if name in scopes]
 
     remove_plant(sides)
@@ -125,10 +127,9 @@ def _first_value(sides: Sides, port: PortOf) -> Array:
     if port[0].type == "inport":
         return np.zeros(_declared_shape(sides, port) or ())
     part = copy_diagram(sides.loop)
-    keep_only(part, upstream(part, [part.blocknames[port[0].name]]))
+    keep_only(part, upstream(part, [part.blocknames[adapter.name_of(port[0])]]))
     model = Model(part)
-    block = next(block for block in (*model.subsystems, *model.order) if block.name == port[0].name)
-    block, index = model.origin((block, port[1]))
+    block, index = model.output_named(port)
     if model.shapes[block, index] is None:
         raise TypeError(
             f"block {block.name!r} gives no real numbers, so it cannot be measured; convert its output"

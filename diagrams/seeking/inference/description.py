@@ -132,6 +132,6 @@ def _named_like(model: Model, role: str, size: int | None, controller: Collectio
     """Return the block of a hand-wired diagram that has a role's label for its name, and a state of the right size."""
     if any(role in declared_in(level).absent for level in model.levels):
         return None
-    block = model.blocks.get(LABELS[role])
+    block: Any = model.blocks.get(LABELS[role])
     fits = block in controller and block.hasstate and math.prod(model.signals[LABELS[role]].shape) == size
     return LABELS[role] if fits else None
