@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bdseek import blocks, diagrams
+from bdseek.diagrams.engines.compiled import native
 from support import paper_gradient
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -57,7 +58,13 @@ int main(void) {
 }
 """
 AWKWARD = '*/ "x" ??/\n#error ${n} \\ é /*'
-STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
+STRICT = [
+    "-pedantic",
+    "-Wall",
+    "-Wextra",
+    "-Werror",
+    "-D__USE_MINGW_ANSI_STDIO=1",
+]  # the last for %llu on Windows
 
 
 def assert_matches_python(diagram, folder):
@@ -142,7 +149,9 @@ def test_a_name_that_the_c_library_uses_too(name, tmp_path):
     source, header = diagrams.export_c(paper_gradient(), 0.01, tmp_path, name=name)
     (tmp_path / "main.c").write_text(f"""
         #include <sys/types.h>
+        #ifndef _WIN32
         #include <termios.h>
+        #endif
         #include "{header.name}"
         #include <math.h>
         #include <stdint.h>
@@ -159,7 +168,7 @@ def test_a_name_that_the_c_library_uses_too(name, tmp_path):
 
 def test_exports_whose_names_extend_each_other_link_together(tmp_path):
     sources = [diagrams.export_c(paper_gradient(), 0.01, tmp_path, name=name)[0] for name in ("a", "a_core")]
-    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", *sources, "-o", tmp_path / "both.so"], check=True)
+    subprocess.run(native.library_command(["cc", *STRICT], "-O0", sources, tmp_path / "both.so"), check=True)
     with pytest.raises(ValueError, match="would replace the C library's function sem_init"):
         diagrams.export_c(paper_gradient(), 0.01, tmp_path, name="sem")
 
