@@ -49,7 +49,7 @@ def simulate(
     """Run any bdsim diagram for `duration` seconds, and return its signals. The diagram is not changed.
 
     dt        spacing of the output, by default fine enough to show the ripple. It never affects accuracy
-    engine    "compiled" traces the blocks' NumPy code and is hundreds of times faster than "bdsim", the reference.
+    engine    "compiled" traces the blocks' NumPy code and is much faster than "bdsim", the reference.
               "auto" is "compiled", except that it warns of a block it cannot trace and runs that one in Python
     signals   the names to record, by default all
     tolerance relative error allowed in one step. The default keeps θ within about 1e-5 on the paper's example
