@@ -220,6 +220,7 @@ class Buses:
             stale=(),  # the share of the recent errors that noise does not explain
             noise=(),  # the standard deviation of one batch's cost
             recent=(),  # the root mean square of the recent errors
+            untested=(),  # no batch has been repeated yet
             coarse=(),  # the meter shows no noise, or the readings are rounded
         )
         self.curvature = Bus(

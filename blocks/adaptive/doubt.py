@@ -138,5 +138,6 @@ class Misfit(Stage):
         shown = np.where(x.repeats > 0, np.minimum(np.sqrt(x.noise[0]), doubt.scatter[0]), doubt.scatter[0])
         return {
             **{"stale": np.where(x.repeats > 0, stale, 0.0), "noise": shown, "recent": np.sqrt(recent)},
+            "untested": x.repeats == 0,
             "coarse": (x.noise[0] == 0) | (x.rounded > 0),
         }

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import arguments
+from ..tracing.linear import lower_part
 from .buses import Buses, Conditions, Fields, ranges_of
 from .stage import FULL_UP_TO, Port, Stage, ratio
 from .terms import FREE, OwnTerms, Term, curvature_entries, model_terms
@@ -21,6 +22,7 @@ _WAKING = 100.0
 _CARRY = 0.06
 # The schedule follows only the part of a cross term that stands out of this many times its variance.
 _SIGNIFICANT = 4.0
+_ROWS_AT_ONCE = 32
 
 
 class QuadraticFit(Stage):
@@ -69,7 +71,7 @@ class QuadraticFit(Stage):
             "residual": np.zeros(margins + 1),
             "w": np.zeros((ends[-1], margins + 1)),
             "D": np.r_[10 * FREE, 0.01, np.full(ends[-1] - 3, FREE**3), 0.0],
-            "U": np.eye(ends[-1]),
+            "U": np.eye(ends[-1])[np.triu_indices(ends[-1])],  # row by row, from the diagonal on
         }
         inputs: dict[str, Port] = {"batch": buses.reading, "centre": (n,), "forgetting": buses.forgetting}
         super().__init__(period, inputs, {"model": buses.model}, start, **options)
@@ -82,6 +84,7 @@ class QuadraticFit(Stage):
     def step(self, x: Fields, batch: Fields, centre: Any, forgetting: Fields) -> dict[str, Any]:
         # Between batches every change is multiplied by zero, which is cheaper than to select a large matrix.
         n, fresh, is_first, rate = self.n, batch.fresh, x.age == 0, x.w[1]
+        x.set(U=_upper(x.U, len(x.D)))
         self._shift(x, np.where(is_first, 0.0, centre - x.origin) / x.unit, fresh, forgetting)
         x.set(origin=centre, w=np.concatenate([np.where(is_first, batch.values, x.w[:1]), x.w[1:]]))
         features = fresh * self._features(self._place(x, batch))
@@ -101,13 +104,15 @@ class QuadraticFit(Stage):
             residual=error * (noise / variance),
         )
         weight = 1 / np.sqrt(variance)
-        return {
+        model = {
             **{"fresh": fresh, "samples": batch.samples, "centre": centre, "carry": x.w[-1, 0]},
             **{"offset": batch.point - centre, "values": batch.values, "change": change, "jumped": jumped},
             **{"error": weight * error, "weight": np.minimum(weight, 1.0)},
             **self._first_order(x, batch, forgetting),
             **self._second_order(x, forgetting),
         }
+        x.set(U=x.U[np.triu_indices(len(x.D))])
+        return model
 
     def _terms(self) -> list[Term]:
         return model_terms(self.n, **self._listed)  # type: ignore[arg-type]
@@ -206,12 +211,16 @@ class QuadraticFit(Stage):
         scaled = x.D * projected
         after = noise + np.cumsum(projected * scaled)
         before = np.concatenate([np.ravel(noise), after[:-1]])
-        gains = np.cumsum(x.U * scaled, axis=1)
-        correction = gains[:, :-1] * (projected / before)[1:]
+        U, ratios, gains = x.U.copy(), projected / before, []
+        for top in range(0, len(U), _ROWS_AT_ONCE):  # which leaves out most of the zeros below the diagonal
+            rows = slice(top, top + _ROWS_AT_ONCE)
+            sums = np.cumsum(U[rows, top:] * scaled[top:], axis=1)
+            U[rows, top + 1 :] -= sums[:, :-1] * ratios[top + 1 :]
+            gains.append(sums[:, -1])
         x.set(
-            w=x.w + np.outer(gains[:, -1] / after[-1], error),
+            w=x.w + np.outer(np.concatenate(gains) / after[-1], error),
             D=x.D * (before / after),
-            U=np.concatenate([x.U[:, :1], x.U[:, 1:] - correction], axis=1),
+            U=_upper(U[np.triu_indices(len(U))], len(U)),
         )
         return after[-1]
 
@@ -249,3 +258,10 @@ class QuadraticFit(Stage):
             "curvature": curvature,
             "rise_doubt": np.sqrt((weights @ self._of("curvature", x.U)) ** 2 @ x.D),
         }
+
+
+def _upper(entries: Any, size: int) -> Any:
+    """Return the upper triangular matrix with these entries, and with zeros that a traced product skips."""
+    matrix = np.zeros_like(entries, shape=(size, size))
+    matrix[np.triu_indices(size)] = entries
+    return lower_part(matrix.T).T

@@ -28,7 +28,10 @@ _LIFETIME = 60.0
 _MISFIT_FORGETTING = 2.0
 # Batches whose errors had this many times today's variance count as misfit too.
 _OUTDATED = 2.0
+# A condition has jumped if it moves this many times as far as usual.
+_JUMP = 5.0
 # With no noise a few batches fix the curvature exactly, so a misfit loosens its prior by up to this factor.
+# So does a noise that has not been measured, as in an old log.
 _LOOSENESS = 1e5
 # Batches over which the errors are compared with the offsets.
 _TREND_WINDOW = 25.0
@@ -122,8 +125,14 @@ class Forgetting(Latch):
         start: dict[str, Any] = {name: np.zeros(shape) for name, shape in buses.forgetting.shapes.items()}
         self._shown = list(start)
         start["spread"] = np.diag(arguments.vector("probe", probe, n, positive=True) ** 2)
-        start |= {"batches": 1.0, "looseness": 1.0, "variances": _candidates()[1, :3], "persistence": 1.0}
+        start |= {
+            "batches": 1.0,
+            "looseness": _LOOSENESS,
+            "variances": _candidates()[1, :3],
+            "persistence": 1.0,
+        }
         start |= {"power": 0.0, "trend": np.zeros(n), "mean_offset": np.zeros(n)}
+        start |= dict.fromkeys(("conditions", "usual_move"), np.zeros(buses.c))
         inputs = {name: getattr(buses, name) for name in ("model", "doubt", "misfit", "course")}
         inputs["disturbance"] = Bus(**buses.disturbance)
         super().__init__(period, inputs, {"forgetting": buses.forgetting}, start, **options)
@@ -137,6 +146,16 @@ class Forgetting(Latch):
         n, is_fresh = len(x.trend), model.fresh > 0
         # The fit weighs all batches alike, so it must let go of those that were far less exact than today's.
         x.set(is_fresh, power=x.power + (doubt.total**2 - x.power) / x.batches)
+        if len(
+            model.conditions
+        ):  # another operating point may just be quieter, and the old one will come back
+            moved = np.abs(model.conditions - x.conditions)
+            x.set(is_fresh & np.any(moved > _JUMP * x.usual_move), power=0.0)
+            x.set(
+                is_fresh,
+                conditions=model.conditions,
+                usual_move=x.usual_move + (moved - x.usual_move) / _TREND_WINDOW,
+            )
         stale = np.maximum(misfit.stale, _OUTDATED * ratio(x.power - _OUTDATED * doubt.total**2, x.power))
         move = course.move - (np.sum(course.scheduled, axis=1) if len(model.conditions) else 0.0)
         steps = np.sqrt(np.mean((move / self.largest_step) ** 2)) / model.samples
@@ -145,7 +164,11 @@ class Forgetting(Latch):
         slow = np.minimum((1 / _LIFETIME + _MISFIT_FORGETTING * stale) / self._coefficients + by_travel, 0.5)
         quick = np.minimum(slow + self._tracking(x, model, doubt, misfit, disturbance.gain), 0.5)
         x.set(is_fresh, shares=np.stack([quick, slow]), batches=(1 - slow) * x.batches + 1)
-        x.set(is_fresh, looseness=1 + _LOOSENESS * misfit.stale**3, **vars(disturbance))
+        x.set(
+            is_fresh,
+            looseness=1 + _LOOSENESS * np.maximum(misfit.stale**3, misfit.untested),
+            **vars(disturbance),
+        )
         x.set(is_fresh, spread=doubt.spread, scatter=doubt.scatter, total=doubt.total)
 
     def _tracking(self, x: Fields, model: Fields, doubt: Fields, misfit: Fields, gain: Any) -> Any:

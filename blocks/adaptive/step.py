@@ -69,12 +69,12 @@ class SafeCurvature(Stage):
 class LimitedStep(Stage):
     """θ̂ ← θ̂ + κ d, where d minimises gᵀd + ½ dᵀA d inside `bounds`, with each limit at its clearance or above.
 
-    g is the model's slope, A the safe curvature, and κ 0.6. θ̂ starts at `theta0`. d is at most a few times as
-    long as the recent offsets. θ̂ moves by at most `speed` × `step` in a sample of `period` seconds, and stays within
-    `ripple` of θ. Two moves come first and are made in full: the one that a change of the `conditions` calls for, and
-    the way back inside a limit. While neither slope nor curvature is beyond doubt, an anchor stays behind and pulls θ̂
-    back, so that noise cannot lead it away over flat ground. In a retreat θ̂ goes to the haven. `margins` is their
-    number.
+    g is the model's slope, A the safe curvature, and κ is 0.6. θ̂ starts at `theta0`. d is at most a few times as long
+    as the recent offsets. θ̂ moves by at most `speed` × `step` in a sample of `period` seconds, and θ must be able to
+    stay within `ripple` of it. Two moves come first and are made in full: the one that a change of the `conditions`
+    calls for, and the way back inside a limit. While neither slope nor curvature is beyond doubt, an anchor stays
+    behind and pulls θ̂ back, so that noise cannot lead it away over flat ground. In a retreat θ̂ goes to the haven.
+    `margins` is their number.
 
     Ports: model, doubt, curvature, limits, alarm (buses), theta (n,) → course (bus).
     """
@@ -133,7 +133,10 @@ class LimitedStep(Stage):
         x.set(anchor=self._inside(x.anchor + ahead), conditions=model.conditions)
         x.set(is_fresh | (alarm.shifted > 0), centre=old + ahead + back)
         centre = x.centre + trusted / np.maximum(np.max(np.abs(trusted) / reach) / self.speed, 1 / gain)
-        for middle, width in (x.anchor, _TETHER * reach), (theta, self.ripple):
+        for middle, width in (
+            (x.anchor, _TETHER * reach),
+            (theta, np.maximum(self.ripple, self.largest_step - self.ripple)),
+        ):
             centre = np.clip(
                 centre, np.minimum(middle - width, x.centre), np.maximum(middle + width, x.centre)
             )

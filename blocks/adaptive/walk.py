@@ -99,7 +99,11 @@ class RandomWalk(Stage):
         self._draw(x, way, pace, (is_turn & ~is_resting & is_near & (x.hold == 0)) | (alarm.fell > 0))
 
         is_news = is_turn | (model.fresh > 0) | (alarm.shifted > 0)
-        x.set(is_news & np.any(levels + limits.slope @ (theta - course.centre) < kept), resting=0.0)
+        away = theta - course.centre
+        is_astray = np.any(levels + limits.slope @ away < kept) | np.any(
+            np.abs(away) > self.ripple * (1 + 1e-6)
+        )
+        x.set(is_news & is_astray, resting=0.0)
         x.set(is_news, target=np.where(x.resting > 0, theta, target))
         x.set(alarm.retreating > 0, target=alarm.haven)
         is_still = (alarm.moving == 0) | ((alarm.paused > 0) & (alarm.retreating == 0))

@@ -48,7 +48,7 @@ class LimitedRealPlant(RealPlant):
         self.count = arguments.whole_number("margins", margins, least=0 if conditions else 1)
         self._measured: dict[str, Any] = {"margins": np.ones(self.count)} if self.count else {}
         self._measured |= {name: arguments.number(name, value) for name, value in (conditions or {}).items()}
-        self.outputs = {"J": ()} | {name: np.shape(value) for name, value in self._measured.items()}  # type: ignore[misc]
+        self.outputs = {"J": ()} | {name: np.shape(value) for name, value in self._measured.items()}
         super().__init__(**options)
 
     def compute(self, t: float, theta: Any) -> Any:

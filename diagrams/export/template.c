@@ -6,6 +6,7 @@
 @needs_nan #include <math.h>
 
 #ifdef __GNUC__ /* the generated functions share one signature, and come with helpers that not all need */
+#pragma GCC diagnostic ignored "-Wpragmas"
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 #pragma GCC diagnostic ignored "-Wunused-function"
 #pragma GCC diagnostic ignored "-Wunused-variable"

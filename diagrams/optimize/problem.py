@@ -120,7 +120,7 @@ def _margins_of(constraint: Any) -> Callable[[Array], Array]:
         raise ValueError(_NO_EQUALITIES)
 
     def margins(x: Array) -> Array:
-        value = np.ravel(np.asarray(constraint.fun(x), dtype=float))
+        value = np.ravel(np.asarray(arguments.with_nan(constraint.fun(x)), dtype=float))
         value, low, high = np.broadcast_arrays(value, constraint.lb, constraint.ub)
         above, below = np.isfinite(low), np.isfinite(high)
         return np.concatenate([value[above] - low[above], high[below] - value[below]])

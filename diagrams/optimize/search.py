@@ -35,7 +35,7 @@ class Search:
         self._calls, self._cost, self._margins = 0, math.nan, np.full(problem.margins, np.nan)
         self._last = self._controller.theta
         self._best: tuple[float, Array, Array] | None = None  # the cost, the margins and θ
-        self._best_believed = self._best  # the same, without what may be spikes
+        self._best_believed: tuple[float, Array, Array] | None = None  # without what may be spikes
 
     def run(self, budget: float) -> OptimizeResult:
         """Search, and then measure at the estimate, or as near to it as the calls that are left allow."""

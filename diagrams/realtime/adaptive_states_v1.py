@@ -64,6 +64,8 @@ def named_states(states: dict[str, Any], prefix: str, n: int, m: int, fit_size: 
     named["report"]["verdict"] = named["report"]["status"] % 3
     if fit_size > p:
         named["fit"] |= _with_transients(named["fit"], p, fit_size)
+    size = max(fit_size, p)
+    named["fit"]["U"] = named["fit"]["U"].reshape(size, size)[np.triu_indices(size)]
     return {prefix + name: parts for name, parts in named.items()}
 
 

@@ -24,7 +24,7 @@ def row_reader(law: Law, variables: Array) -> Callable[[], bytes]:
     if not names and not len(unpaired):
         return variables[size - 2 * law.n :].data.tobytes
 
-    def reports(state: Array) -> Array:
+    def reports(state: Any) -> Array:
         return np.concatenate([np.zeros(0), *(np.ravel(law.signal(name, state)) for name in names)])
 
     # A report that is simply a state, as ours are, is copied from there: that is far quicker than to work it out.

@@ -36,8 +36,8 @@ def upgraded(level: Any) -> Any:
     coefficients = 4 + n * (n + 3) // 2
 
     # The fit is whatever feeds the model to the others. One of the user's own class keeps its arguments.
-    name = memory["inputs"].get("model")
-    fit = blocks.get(name) if isinstance(name, str) else None
+    name = str(memory["inputs"].get("model"))
+    fit: Any = blocks.get(name)
     if lag["arguments"].get("time_constant") and _has_entries(fit) and fit.get("type") == "QuadraticFit":
         blocks[name] = fit | {"arguments": fit["arguments"] | {"lagged": True}}
         coefficients += n

@@ -91,6 +91,30 @@ def test_in_noise_it_stops_where_the_cost_is_far_within_the_noise_of_the_best():
     assert bowl(result.x) < 0.001
 
 
+def test_it_returns_no_worse_than_a_point_that_it_has_measured():
+    def pitted(x):  # one call falls into a pit that the search cannot find again
+        calls.append(x)
+        return -5.0 if len(calls) > 9 and np.array_equal(x, calls[9]) else bowl(x)
+
+    calls = []
+    result = diagrams.minimize(pitted, [0, 0])
+    assert (result.fun, result.success) == (-5, False)
+    assert_array_equal(result.x, calls[9])
+
+
+def test_a_bent_valley_in_noise_that_grows_with_the_cost_is_followed_to_its_end():
+    def jennrich_sampson(x):
+        return np.sum((2 + 2 * k - np.exp(k * x[0]) - np.exp(k * x[1])) ** 2) * random.normal(1, 0.01)
+
+    k, random = np.arange(1, 11), np.random.default_rng(0)
+    assert_allclose(diagrams.minimize(jennrich_sampson, [0.3, 0.4], maxfev=300).x, 0.2578, atol=0.005)
+
+
+def test_more_than_thirty_parameters_converge_too():
+    result = diagrams.minimize(lambda x: np.mean((x - 1) ** 2), np.zeros(31), maxfev=400)
+    assert result.fun < 1e-3
+
+
 def test_a_parameter_without_effect_is_no_obstacle():
     result = diagrams.minimize(lambda x: (x[0] - 1) ** 2, [0, 0])
     assert result.success
@@ -139,6 +163,7 @@ def test_low_and_high_are_taken_where_pairs_do_not_fit_and_two_readings_warn():
         ({"bounds": [(3, 3), (4, 4)]}, [3, 4]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read in two ways")
 def test_it_takes_what_scipy_passes(extra, optimum):
     result = optimize.minimize(bowl, [0, 0], method=diagrams.minimize, **extra)
     assert result.success

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from machines import MAPS, PID, TROUBLES, Beam, Chiller, Landscape, Transmission
-from seekers import adaptive, gradient_law
+from seekers import adaptive, gradient_law, on_site
+from sites import Reactor
 
 
 @pytest.mark.parametrize(("shape", "condition"), MAPS)
@@ -40,6 +41,20 @@ def test_the_worked_example_tunes_its_beam(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = runpy.run_path(str(Path(__file__).parents[3] / "docs/examples/beam.py"))
     assert example["error"](example["controller"].estimate) <= 30
+
+
+def test_the_worked_turbine_ends_near_its_best_gain_and_knows_how_far_off_its_yaw_may_be(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    result = runpy.run_path(str(Path(__file__).parents[3] / "docs/examples/turbine.py"))["result"]
+    errors = (result["theta_hat"] - [1, 6])[len(result.t) // 2 :]
+    assert np.all(np.abs(errors.mean(axis=0)) < [0.1, 5])  # from 0.5 and 14
+    assert np.mean(np.abs(errors) > 3 * result["uncertainty"][len(result.t) // 2 :]) <= 0.05
+
+
+def test_the_reactor_loses_under_8_per_cent_with_its_late_lab():
+    assert np.median([Reactor(seed).run(on_site).loss() for seed in range(10)]) <= 8
 
 
 def test_the_pid_loop_is_tuned_in_100_step_responses():

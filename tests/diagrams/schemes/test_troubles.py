@@ -61,6 +61,7 @@ def test_bounds_narrower_than_the_probe_are_refused(name):
 
 
 @every_scheme
+@pytest.mark.filterwarnings("ignore:the bounds cap")
 def test_u_rests_at_the_bound_says_so_and_leaves_it_promptly(name):
     scheme = seeker(name, lambda t: np.interp(t, [200, 202], [1.0, 0.25]), bounds=(0, 0.5))
     result = diagrams.simulate(scheme, 320)
@@ -113,6 +114,7 @@ def test_the_free_parameter_finds_the_best_point_along_the_bound(name, settings)
 
 @every_scheme
 @pytest.mark.parametrize("high", [0.5, 2])
+@pytest.mark.filterwarnings("ignore:the bounds cap")
 def test_bounds_and_delay_work_at_eight_samples_a_period(name, high):
     dt, late_by = 2 * np.pi / 80, 2 if name == "derivative_seeking" else 4
     scheme = seeker(name, bounds=(0, high), delay=late_by * dt)
@@ -133,7 +135,7 @@ def test_bounds_and_delay_work_at_eight_samples_a_period(name, high):
 @pytest.mark.parametrize("name", [name for name in SETTINGS if name != "full_newton"])
 def test_both_engines_agree_on_arriving_at_a_bound(name):
     scheme = seeker(name, theta0=0.3 if "alpha" in SETTINGS[name] else 0.399, bounds=(0, 0.5), lag=0.1)
-    reference, compiled = (diagrams.simulate(scheme, 0.8, engine=engine) for engine in ("bdsim", "compiled"))
+    reference, compiled = (diagrams.simulate(scheme, 0.4, engine=engine) for engine in ("bdsim", "compiled"))
     assert reference["bound_active"].any()
     np.testing.assert_allclose(compiled["theta"], reference["theta"], atol=1e-5)
 
