@@ -155,6 +155,7 @@ def test_a_run_that_diverges_fails_but_leaves_its_files(folder, capsys):
     assert "The run failed in block" in (folder / "a.html").read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("default")  # as in a terminal
 def test_a_warning_is_one_line(capsys):
     loop = diagrams.Diagram()
     loop.connect(loop.TIME(), loop.STOP())
