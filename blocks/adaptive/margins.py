@@ -10,7 +10,7 @@ from .buses import Buses, Conditions, Fields
 from .stage import Stage, extent, metric, ratio
 
 # The margin that θ̂ keeps, in scatters.
-_CLEARANCE = 2.7
+_CLEARANCE = 2.5
 # Skewed noise breaks a margin more often than that suggests. Each breach that the model did not foresee adds this many
 # scatters, which wear off so that this share of the batches are breaches.
 _AFTER_BREACH, _BREACHES = 0.15, 0.004
@@ -27,7 +27,7 @@ _GONE = 1e3
 class Limits(Stage):
     """Gives each limit a level, a slope, and the clearance that θ̂ keeps. The last limit is a cliff, if one is known.
 
-    For a margin with the scatter s, which the probe swings by w, clearance = 2.7 s + e + min(2 w, doubt / price).
+    For a margin with the scatter s, which the probe swings by w, clearance = 2.5 s + e + min(2 w, doubt / price).
     e allows for the model's own error, which is large after few batches and in conditions that are new, and for past
     breaches. The probe keeps a floor of ¾ of the first term, e, and half of the last term.
     The last term leaves the probe room beside an exact margin, and costs no more than the doubt in the cost.
@@ -38,7 +38,7 @@ class Limits(Stage):
     Ports: reading (bus), alarm (bus), model (bus), doubt (bus) → limits (bus).
     """
 
-    formula = r"$h\geq 2.7\,s$"
+    formula = r"$h\geq 2.5\,s$"
     group = "step"
 
     def __init__(

@@ -89,7 +89,7 @@ def test_a_margin_keeps_its_scatters_and_a_fall_raises_a_cliff_that_recedes(rig,
     before = tick(1, [0, 0])
     assert (before.level[0], before.clearance[0], before.slope.any()) == (
         7,
-        pytest.approx(0.27 + 2 * 0.1),
+        pytest.approx(0.25 + 2 * 0.1),
         False,
     )
     tick(0, [3, 4])
