@@ -181,4 +181,4 @@ def test_parameter_names_stay_text(tmp_path):
         #include "seeker.h"
         int main(void) { const char *names[SEEKER_N] = SEEKER_NAMES; printf("%s|%s", names[0], names[1]); }""")
     subprocess.run(["cc", "-std=c99", *STRICT, "main.c", "-o", "run"], cwd=tmp_path, check=True)
-    assert subprocess.check_output([tmp_path / "run"]).decode() == "|".join(names)
+    assert subprocess.check_output([tmp_path / "run"]).decode().replace("\r\n", "\n") == "|".join(names)
