@@ -21,8 +21,9 @@ _COMPARED = 60.0
 # A misfit looks like a disturbance, so a strong one must be likelier by this much for each parameter.
 _SIMPLICITY = 10.0
 
-# A model that fits is forgotten after this many batches for each coefficient.
-_LIFETIME = 60.0
+# A model that fits is forgotten after this many batches for each coefficient. One with conditions lasts longer, as
+# they explain much of what changes.
+_LIFETIME, _LIFETIME_WITH_CONDITIONS = 60.0, 240.0
 # One that does not is forgotten this many times in as many batches as it has coefficients, and again while θ̂ travels
 # a step for each parameter.
 _MISFIT_FORGETTING = 2.0
@@ -161,7 +162,8 @@ class Forgetting(Latch):
         steps = np.sqrt(np.mean((move / self.largest_step) ** 2)) / model.samples
         # A diagonal H cannot carry the slope along with θ̂, however well it seems to fit.
         by_travel = _MISFIT_FORGETTING * steps * (stale if n <= FULL_UP_TO else 1.0) / n
-        slow = np.minimum((1 / _LIFETIME + _MISFIT_FORGETTING * stale) / self._coefficients + by_travel, 0.5)
+        lifetime = _LIFETIME_WITH_CONDITIONS if len(model.conditions) else _LIFETIME
+        slow = np.minimum((1 / lifetime + _MISFIT_FORGETTING * stale) / self._coefficients + by_travel, 0.5)
         quick = np.minimum(slow + self._tracking(x, model, doubt, misfit, disturbance.gain), 0.5)
         # A batch from three widths of the probe away is none of the probe's.
         x.set(is_fresh & (np.mean(model.offset**2 / np.diag(x.spread)) > 3**2), has_log=1.0)

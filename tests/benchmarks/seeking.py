@@ -31,7 +31,7 @@ METHODS = {
     "adaptive_newton": [adaptive],
     "gradient-law": grid(gradient_law, gain=GAINS),
     "classic": grid(classic, width=(1.5, 4), gain=(1, 3, 10, 30)),
-    "perturbation": grid(simultaneous_perturbation, width=(0.5, 2), gain=(2, 6, 20, 60)),
+    "perturbation": grid(simultaneous_perturbation, width=(0.25, 1, 2), gain=(2, 5, 12, 30, 70)),
     "Nelder-Mead": grid(nelder_mead, first=(0.5, 1, 2, 5, 10)),
     "Py-BOBYQA": grid(bobyqa, first=(1, 3, 10)),
     "CMA-ES": grid(cma_es, first=(1, 3, 10)),
