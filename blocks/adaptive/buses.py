@@ -153,6 +153,7 @@ class Buses:
             renewed=(),  # a lasting change of level was believed
             frozen=(),  # the cost no longer changes, though θ does
             rounded=(),  # the cost has changed again after ignoring a move
+            stuck=(),  # the readback has ignored a new command
             violating=(),  # a margin was negative
             mean=(),  # of the latest costs
             haven=vector,

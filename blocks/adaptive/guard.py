@@ -79,6 +79,9 @@ class ReadingGuard(Stage):
         given, is_live = np.where(is_number, given, x.mean), (seen.heard > 0) & (seen.age == 0)
         is_broken = (given < 0) & (np.arange(len(given)) > 0)
         x.set(is_live & is_number, violating=np.any(is_broken))
+        is_stuck = (
+            is_live & (seen.foreign > 0) & np.all(seen.source == x.source) & np.any(seen.applied != x.applied)
+        )
         is_rounded = self._count_ties(x, seen, given[0], is_number)
 
         # Three readings at the start give a first scale, unless θ or the conditions differ between them.
@@ -107,7 +110,7 @@ class ReadingGuard(Stage):
         }
         alarm |= {"fell": is_fall & is_good, "renewed": is_good & is_believed & (x.age >= 2 * self.patience)}
         alarm |= {"lost": haven.lost, "haven": haven.point, "rounded": is_rounded, "shifted": seen.shifted}
-        alarm |= {"moving": seen.moving, "overdue": waited >= self._batch}
+        alarm |= {"stuck": is_stuck, "moving": seen.moving, "overdue": waited >= self._batch}
         self._learn(x, is_good, values, inputs, is_believed | is_leap)
         x.set(is_good, was_foreign=seen.foreign)
         reading = {name: getattr(seen, name) for name in [*self._place, "coming"]}

@@ -36,10 +36,11 @@ class ProbeShape(Stage):
     """B Bᵀ → r A⁻¹, with r = 0.6 `rise` × the doubt in the curvature: the cost rises alike in every direction.
 
     A is the safe curvature. So the probe grows until the curvature shows, and shrinks as the fit gets sure. It is thin
-    across a near limit, halves after a fall, and widens while a rounded cost ignores it. It starts at `probe`. It never
-    exceeds a quarter of the `room` between bounds, nor `widest`, or with `may_widen` a quarter of the distance
-    travelled if that is more. `step` is the largest change of each parameter in a sample of `period` seconds, and
-    stride the samples in a batch that the probe calls for. `margins` and `conditions` are the scheme's.
+    across a near limit, halves after a fall, and widens while a rounded cost or a sticking actuator ignores it. It
+    starts at `probe`. It never exceeds a quarter of the `room` between bounds, nor `widest`, or with `may_widen` a
+    quarter of the distance travelled if that is more. `step` is the largest change of each parameter in a sample of
+    `period` seconds, and stride the samples in a batch that the probe calls for. `margins` and `conditions` are the
+    scheme's.
 
     Ports: model, doubt, misfit, curvature, limits, course, alarm (buses) → B (n, n), stride.
     """
@@ -79,7 +80,7 @@ class ProbeShape(Stage):
         widest = np.minimum(widest, _OF_BOUNDS * self.room)
         limit = np.minimum(widest, WIDEST * model.samples * step)
         x.set(alarm.fell > 0, B=x.B / 2)
-        is_ignored = (alarm.frozen > 0) & (alarm.overdue > 0) & (misfit.coarse > 0)
+        is_ignored = ((alarm.frozen > 0) & (alarm.overdue > 0) & (misfit.coarse > 0)) | (alarm.stuck > 0)
         x.set(is_ignored, B=x.B + _MISFIT_HASTE * (np.diag(limit / 2) - x.B))
 
         share, stale = 1.0 if len(step) <= FULL_UP_TO else _DIAGONAL / len(step), misfit.stale

@@ -19,7 +19,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import seekers
 from machines import Beam, Landscape
-from sites import Engine, Turbine
+from sites import Engine, Turbine, coloured
 
 
 def troubled(trouble):
@@ -29,11 +29,13 @@ def troubled(trouble):
     ]
 
 
-def falsely_settled(seed):
-    controller = diagrams.Controller(diagrams.adaptive_newton(None, theta0=[0, 0], max_rate=1, dt=1), 1)
-    for noise in np.random.default_rng(seed).normal(size=4000):
-        controller.step(noise)
-    return 100 * np.mean(controller.history["status"] == 1)
+def yaw_in_gusts(seed):
+    """The gusts move log power by 0.3, and last 20 readings."""
+    scheme = diagrams.adaptive_newton(None, theta0=-14, max_rate=0.6, dt=1, goal="max", bounds=(-30, 20))
+    controller = diagrams.Controller(scheme, 1)
+    for gust in 0.3 * coloured(np.random.default_rng(seed), 4000, 20):
+        controller.step(2 * np.log(np.cos(np.radians(controller.theta[0]))) + gust)
+    return 100 * np.mean(np.sin(np.radians(controller.history["theta"][2000:])) ** 2)
 
 
 def on_sites(build, count):
@@ -42,7 +44,7 @@ def on_sites(build, count):
 
 MACHINES = {
     "beam, µm": lambda: [Beam(seed).run(seekers.adaptive).score() for seed in range(60)],
-    "flat ground, % of readings called settled": lambda: [falsely_settled(seed) for seed in range(3)],
+    "yaw in gusts, % lost": lambda: [yaw_in_gusts(seed) for seed in range(7)],
     "exact bowl, gap paid": lambda: [
         Landscape("bowl", 4, 100, 0, seed, budget=200).run(seekers.adaptive).paid().sum() for seed in range(9)
     ],
@@ -60,7 +62,7 @@ HEURISTICS = [  # what it does, the value of a constant that switches it off, an
     ("Forget the slope when errors follow the offsets", "memory._TREND_WINDOW", 1e9, "moving, gap paid"),
     ("Relearn the slope at a new level", "fit._WAKING", 1, "jump, gap paid"),
     ("Carry a share of the last cost", "fit._CARRY", 0, "lag, gap paid"),
-    ("Widen the probe until a bowl shows", "probe._NO_BOWL", 0, "flat ground, % of readings called settled"),
+    ("Widen the probe until a bowl shows", "probe._NO_BOWL", 0, "yaw in gusts, % lost"),
     ("Fit the transients", "terms._TRANSIENT", 1e-9, "turbine, % lost"),
     ("Move the optimum with the conditions", "terms._CROSS", 1e-15, "engine, % lost"),
 ]

@@ -112,6 +112,14 @@ def test_a_readback_keeps_the_model_right_while_an_actuator_is_overridden():
     assert_allclose(controller.history["theta_hat"][200:] - OPTIMUM, 0, atol=0.08)
 
 
+def test_a_readback_widens_the_probe_until_a_sticking_actuator_follows():
+    controller, real = fresh(), START
+    for error in noise(500):
+        real = np.where(np.abs(controller.theta - real) > 4 * STEP, controller.theta, real)
+        controller.step(paper_cost(real) + error, theta=real)
+    assert_allclose(controller.estimate, OPTIMUM, atol=0.1)
+
+
 def test_gaps_between_readings_only_slow_it():
     controller = fresh()
     for gap, error in zip(np.random.default_rng(3).integers(2, 10, 120), noise(120), strict=True):
