@@ -78,7 +78,7 @@ def in_port_order(unit: Block, inputs: Sequence[Any], named: Mapping[str, Any]) 
 
 def on_wire(value: Any) -> Any:
     """Return a value as a block would meet it in a diagram, where a one-element vector is a number."""
-    array = np.array(value)
+    array = np.array(arguments.with_nan(value))
     if array.dtype.kind not in "iuf":
         return copy.copy(value)
     return np.float64(array.item()) if array.shape in ((), (1,)) else array.astype(float)

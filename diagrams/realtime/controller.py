@@ -181,6 +181,7 @@ class Controller(Readouts):
         checkpoint_every: float = 60.0,
         park: bool = False,
         progress: bool = True,
+        readback: Callable[[], Any] | None = None,
     ) -> Result:
         """Drive a machine in real time: `apply(θ)`, wait for the next multiple of `dt`, `measure()`, and step.
 
@@ -192,10 +193,11 @@ class Controller(Readouts):
                     exists, a controller that has not yet stepped goes on from it, and from the log's later rows
         park        after the last step, walk to the estimate. An exception, Ctrl-C or SIGTERM always does that,
                     within the rate limit, and is then raised
+        readback    returns the θ that the machine really has. It is called after `measure`, and needs `adaptive_newton`
 
         Return `history`.
         """
-        LiveLoop(self, measure, apply, checkpoint, checkpoint_every).run(steps, log, park, progress)
+        LiveLoop(self, measure, apply, checkpoint, checkpoint_every, readback).run(steps, log, park, progress)
         return self.history
 
     def retune(self, diagram: bdsim.BlockDiagram) -> None:

@@ -29,9 +29,13 @@ class Metronome:
 
         Catching up on missed beats would move the machine faster than its rate limit.
         """
-        passed = math.floor((_now() - self._start) / self._dt)
+        elapsed = _now() - self._start
+        passed = math.floor(elapsed / self._dt)
+        elapsed = max(
+            elapsed, self.beat * self._dt
+        )  # the last sleep lasted until then, whatever a coarse clock says
         is_late, self.beat = passed > self.beat, max(passed, self.beat) + 1
-        time.sleep(max(self._start + self.beat * self._dt - _now(), 0.0))
+        time.sleep(max(self.beat * self._dt - elapsed, 0.0))
         return is_late
 
 

@@ -321,9 +321,7 @@ def test_a_log_reads_back_as_the_history(machine, tmp_path):
 def test_a_readback_is_learnt_from_logged_and_taken_again_after_a_crash(machine, tmp_path):
     def run(controller, steps):
         measure, readback = (lambda: (paper_cost(rounded()), [1.0]), rounded)
-        live_loop.LiveLoop(controller, measure, machine.apply, state, 60, readback).run(
-            steps, log, False, False
-        )
+        controller.run(measure, machine.apply, steps=steps, log=log, checkpoint=state, readback=readback)
 
     def rounded():
         return machine.applied[-1].round(2)
