@@ -45,7 +45,7 @@ def test_no_cell_warns(outputs):
 
 
 def test_a_diagram_draws_itself(outputs):
-    assert {"plant", "meter", "fit", "actuator"} <= set(words(outputs["diagram"], "image/svg+xml").split())
+    assert {"plant", "meter", "model", "actuator"} <= set(words(outputs["diagram"], "image/svg+xml").split())
     assert "demodulator" in words(outputs["subsystem"], "image/svg+xml")
 
 

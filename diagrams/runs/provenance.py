@@ -66,13 +66,21 @@ def design_of(model: Model) -> Design:
         facts: dict[str, Any] = {"type": type(block)}
         for port, (source, output) in enumerate(model.sources[block]):
             facts[f"input {port}"] = f"{source.name}[{output}]"
-        facts |= settings_of(block)
-        # An assignment such as `block.gain = 2` changes a block without changing its arguments.
-        for key, value in vars(block).items():
-            if isinstance(value, _PLAIN) and not key.startswith("_") and key not in ("nin", "nout"):
-                facts[f"attribute {key}"] = value
-        design[name] = {key: [display.short_text(value), _checksum(value)] for key, value in facts.items()}
+        design[name] = _summed_up(facts)
+        # A user's object, such as the proxy of a device, may raise at any look. That must not stop the run.
+        with contextlib.suppress(Exception):
+            # An assignment such as `block.gain = 2` changes a block without changing its arguments.
+            attributes = {
+                f"attribute {key}": value
+                for key, value in vars(block).items()
+                if not key.startswith("_") and key not in ("nin", "nout") and isinstance(value, _PLAIN)
+            }
+            design[name] |= _summed_up(settings_of(block) | attributes)
     return design
+
+
+def _summed_up(facts: dict[str, Any]) -> dict[str, list[Any]]:
+    return {key: [display.short_text(value), _checksum(value)] for key, value in facts.items()}
 
 
 def settings_of(block: Block) -> dict[str, Any]:

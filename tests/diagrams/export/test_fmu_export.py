@@ -156,6 +156,7 @@ def test_fmpy_simulates_it(path):
 
 
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
+@pytest.mark.filterwarnings("ignore:Implicitly cleaning up:ResourceWarning")  # FMPy leaves its build folder
 def test_fmpy_builds_it_from_source(folder):
     shutil.rmtree(folder / "binaries")
     pytest.importorskip("fmpy.build").build_platform_binary(folder, configuration="Debug")
