@@ -57,7 +57,7 @@ def interface(released=()):
                 found[f"{package.__name__}.{name}{suffix}"] = (
                     arguments_of(item) if inspect.isfunction(item) else None
                 )
-    for command in ("paper", "render", "export", "frequencies", "run"):
+    for command in ("paper", "render", "export", "frequencies", "run", "report"):
         found |= {f"bdseek {command} {flag}": None for flag in words_of_help(command)}
     return found
 
@@ -82,7 +82,7 @@ def breaks(old, new):
             yield f"{name} is new and required"
 
 
-@pytest.mark.parametrize("release", ["7a4681a", "0.2.0"])
+@pytest.mark.parametrize("release", ["7a4681a", "0.2.0", "0.3.0"])
 def test_nothing_that_was_released_is_lost(release):
     released = json.loads((SAMPLES / f"interface-{release}.json").read_text("utf-8"))
     today = interface(released)

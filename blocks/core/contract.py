@@ -45,7 +45,7 @@ def _shape_fault(block: Block, *points: Point) -> str | None:
                 result = inspection.call(block, method, point)
             except Exception as error:
                 return f"Shapes or values: {method} raised {type(error).__name__}: {error}"
-            if method in ("guard_levels", "emitted"):
+            if method in ("_guard_levels", "_emitted"):
                 pass
             elif method != "output":
                 if not isinstance(result, np.ndarray) or result.size != len(point.x) or result.ndim > 1:

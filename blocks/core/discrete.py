@@ -36,7 +36,7 @@ class Discrete(Clocked):
 
     # The flat state that the engines see is x, and then the held outputs.
     initial: Any = None
-    event_methods = ("emitted",)
+    _event_methods = ("_emitted",)
 
     def __init__(
         self, x0: ArrayLike = 0.0, period: float | None = None, *, offset: float = 0.0, **options: Any
@@ -62,7 +62,7 @@ class Discrete(Clocked):
         refuse_bdsim_runner(self, simstate, "ticks at t = 0, and in wiring order")
         super().start_safe(simstate)
 
-    def equations(self, t: float, u: Sequence[Any], x: Any) -> tuple[Any, list[Any]]:
+    def _equations(self, t: float, u: Sequence[Any], x: Any) -> tuple[Any, list[Any]]:
         """Return the flat x[k + 1] and the outputs y[k], for the flat x[k]."""
         outputs = self._computed(t, u, x)
         state = self.update(self._tick_time(t), self._shaped(x), *self._take(u))
@@ -78,10 +78,10 @@ class Discrete(Clocked):
         return outputs
 
     def next(self, t: float, u: Sequence[Any], x: Any) -> Any:
-        state, outputs = self.equations(t, u, x[: self.state_size])
+        state, outputs = self._equations(t, u, x[: self.state_size])
         return wrap(np.concatenate([state, self._to_hold(outputs)])) if self._is_fitted_to(x) else x
 
-    def emitted(self, t: float, u: Sequence[Any], x: Any) -> Any:
+    def _emitted(self, t: float, u: Sequence[Any], x: Any) -> Any:
         """Return the flat outputs at a tick, which a block without feedthrough gives before its input is known."""
         return self._to_hold(self._computed(t, u, x[: self.state_size]))
 

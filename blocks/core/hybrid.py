@@ -30,10 +30,9 @@ class Hybrid(Dynamic):
     guard: Any
     jump: Any
     fires_at_start = False
-    jumps_from_before = (
-        False  # in a simulation, `jump` gets the inputs from before the instant, as a latch needs
-    )
-    event_methods = ("guard_levels", "jumped")
+    # In a simulation, `jump` then gets the inputs from before the instant, as a latch needs.
+    _jumps_from_before = False
+    _event_methods = ("_guard_levels", "_jumped")
 
     def __init__(self, x0: ArrayLike = 0.0, **options: Any) -> None:
         self._require("guard", "t", "x")
@@ -58,7 +57,7 @@ class Hybrid(Dynamic):
         refuse_bdsim_runner(self, simstate, "jumps when a guard rises through zero")
         super().start_safe(simstate)
 
-    def guard_levels(self, t: float, u: Sequence[Any], x: Any) -> Any:
+    def _guard_levels(self, t: float, u: Sequence[Any], x: Any) -> Any:
         """Return the guards as a flat array."""
         levels = self.guard(t, self._shaped(x), *self._take(u))
         flat = wrap(np.ravel(np.hstack(levels) if isinstance(levels, list | tuple) and levels else levels))
@@ -69,7 +68,7 @@ class Hybrid(Dynamic):
             )
         return 1.0 * flat
 
-    def jumped(self, t: float, u: Sequence[Any], x: Any) -> Any:
+    def _jumped(self, t: float, u: Sequence[Any], x: Any) -> Any:
         """Return the flat state after a jump."""
         state = self.jump(t, self._shaped(x), *self._take(u))
         if state is None:
@@ -79,8 +78,8 @@ class Hybrid(Dynamic):
     # A controller keeps nothing but states, so there the flat state goes on with the last sign of each guard.
 
     def _fitted_start(self, u: Sequence[Any], x: Array) -> Array:
-        self.jumped(0.0, u, x)
-        self.guard_count = len(self.guard_levels(0.0, u, x))
+        self._jumped(0.0, u, x)
+        self.guard_count = len(self._guard_levels(0.0, u, x))
         if not self.sample_time:
             return x
         signs = np.full(self.guard_count, -1.0 if self.fires_at_start else 1.0)

@@ -59,7 +59,7 @@ class FMU(Discrete):
 
     formula = r"$\mathrm{FMU}$"
     is_plant = True
-    run_duration: float | None = None
+    _run_duration: float | None = None
     keeps_state_in = "the FMU"
 
     def __init__(
@@ -161,7 +161,7 @@ class FMU(Discrete):
     def start_safe(self, simstate: Any) -> None:
         """Get ready for bdsim's own runner, which other digital blocks refuse, if that is what calls."""
         if not getattr(simstate, "is_bdseek", False):
-            self._outer, self.run_duration = simstate, getattr(simstate, "tf", None)
+            self._outer, self._run_duration = simstate, getattr(simstate, "tf", None)
             self._waiting = {0: self.initial(*self._take(first_inputs(self, {})))[1:]}
 
     def next(self, t: float, u: Sequence[Any], x: Any) -> Any:
@@ -180,7 +180,7 @@ class FMU(Discrete):
 
     def _outputs_at(self, tick: int, inputs: Array) -> Array:
         """Return the outputs after this many steps. An engine may ask twice, which must not move the FMU."""
-        run, asked = self._run, (tick, inputs.tobytes(), self.run_duration)
+        run, asked = self._run, (tick, inputs.tobytes(), self._run_duration)
         if run.asked == asked:
             return run.outputs
         if tick == 0:  # Many diagrams are started and never run, so this instance is not kept.
@@ -199,7 +199,7 @@ class FMU(Discrete):
         return run.outputs
 
     def _instance(self, inputs: Array) -> Instance:
-        stop = self.run_duration
+        stop = self._run_duration
         if stop is not None:  # rounding must not put the last tick beyond it
             stop = self.start_time + max(stop, math.floor(stop / self.period + 1e-6) * self.period)
         return Instance(Experiment(self.path, self._start, self.start_time, stop), self._driven, inputs)

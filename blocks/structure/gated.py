@@ -94,11 +94,11 @@ class Gated:
     def next(self, t: Any, u: Sequence[Any], x: Any) -> Any:
         return np.where(self._is_on(u), np.ravel(self._own("next", t, u, x)), self._while_off(u, x))
 
-    def emitted(self, t: Any, u: Sequence[Any], x: Any) -> Any:
-        return self._own("emitted", t, u, x)
+    def _emitted(self, t: Any, u: Sequence[Any], x: Any) -> Any:
+        return self._own("_emitted", t, u, x)
 
-    def guard_levels(self, t: Any, u: Sequence[Any], x: Any) -> Any:
-        levels = self._own("guard_levels", t, u, x) if self._has_own_jumps() else np.zeros(0)
+    def _guard_levels(self, t: Any, u: Sequence[Any], x: Any) -> Any:
+        levels = self._own("_guard_levels", t, u, x) if self._has_own_jumps() else np.zeros(0)
         if getattr(
             self, "fires_at_start", False
         ):  # such a guard is a state of affairs, to be seen to on waking
@@ -108,9 +108,9 @@ class Gated:
         to_reset = np.where(self._is_reset(u) & ~is_fresh, 1.0, -1.0)
         return wrap(np.array([*flatten(levels), *flatten(to_reset)]))
 
-    def jumped(self, t: Any, u: Sequence[Any], x: Any) -> Any:
+    def _jumped(self, t: Any, u: Sequence[Any], x: Any) -> Any:
         state = x[: vars(self)["state_size"]]
-        own = self._own("jumped", t, u, x) if self._has_own_jumps() else state
+        own = self._own("_jumped", t, u, x) if self._has_own_jumps() else state
         return self._padded(np.where(self._is_on(u), own, self._while_off(u, state)), x)
 
     def _has_own_jumps(self) -> bool:

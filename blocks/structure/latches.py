@@ -50,7 +50,7 @@ class _Latch(_Sized):
 class EnabledOutput(_Latch):
     """y = u while the control is 1. Otherwise it is the last such u, or `y0` at first and unless it `holds`."""
 
-    jumps_from_before = fires_at_start = True
+    _jumps_from_before = fires_at_start = True
 
     def __init__(self, y0: Array, holds: bool) -> None:
         self.holds = holds
@@ -123,4 +123,4 @@ class Triggered(_Sized):
         return self._signs * u[-1]
 
     def jump(self, t: float, x: Any, *u: Any) -> Any:
-        return np.hstack([self.block.equations(t, u[:-1], x[:-1])[0], 0.0])
+        return np.hstack([self.block._equations(t, u[:-1], x[:-1])[0], 0.0])

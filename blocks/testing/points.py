@@ -50,7 +50,7 @@ def evaluate(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named
     """
     unit, values, t = _given(block, inputs, named, t)
     if isinstance(unit, Discrete):
-        outputs = unit.equations(*_point(unit, values, t, x))[1]
+        outputs = unit._equations(*_point(unit, values, t, x))[1]
     elif (
         is_compound(unit)
         or bdsim_events.has_modes(unit)
@@ -85,7 +85,7 @@ def update(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named: 
         other = "derivative" if any(each.nstates for each in points) else "evaluate"
         raise TypeError(f"{title(unit)} has no clock, so no update; use {other}")
     if isinstance(unit, Discrete):
-        return _as_state({unit: unit.equations(*points[unit])[0]})
+        return _as_state({unit: unit._equations(*points[unit])[0]})
     if not is_compound(unit):
         return _as_state({unit: unit.next(*points[unit])})
     model = Bench(unit, values, (t, t)).started(x)
@@ -100,14 +100,14 @@ def update(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named: 
 def guard(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named: Any) -> Any:
     """Return the guard of a `Hybrid` block at one point, or all in a subsystem. A guard fires as it rises through 0."""
     levels = np.concatenate(
-        [each.guard_levels(*point) for each, point in _hybrids(block, inputs, named, t, x)]
+        [each._guard_levels(*point) for each, point in _hybrids(block, inputs, named, t, x)]
     )
     return levels[0] if len(levels) == 1 else levels
 
 
 def jump(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named: Any) -> Any:
     """Return the state of a `Hybrid` block after a jump from one point, or that of each in a subsystem, in order."""
-    return _as_state({each: each.jumped(*point) for each, point in _hybrids(block, inputs, named, t, x)})
+    return _as_state({each: each._jumped(*point) for each, point in _hybrids(block, inputs, named, t, x)})
 
 
 def check_contract(

@@ -47,9 +47,9 @@ class Point(NamedTuple):
 
 
 def methods(block: Block) -> list[str]:
-    """Return the names of the methods that hold a block's equations. A class declares more in `event_methods`."""
+    """Return the names of the methods that hold a block's equations. A class declares more in `_event_methods`."""
     updates = ["deriv"] * bool(block.nstates) + ["next"] * bool(block.ndstates)
-    return ["output", *updates, *getattr(type(block), "event_methods", ())]
+    return ["output", *updates, *getattr(type(block), "_event_methods", ())]
 
 
 def private(signal: Any) -> Any:

@@ -144,7 +144,7 @@ def _attempt(
         times = (arguments.number("start.t", start.t) if start else 0.0) + np.array([0.0, settings.duration])
     elif len(times) == 2:
         dt = times[1] - times[0]
-    model = WatchedModel(start.applied_to(diagram) if start else diagram, settings.stop, float(times[-1]))
+    model = WatchedModel(start._applied_to(diagram) if start else diagram, settings.stop, float(times[-1]))
     _check_closed(model)
     if start:
         _check_can_start(model, start, times)

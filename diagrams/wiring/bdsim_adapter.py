@@ -83,7 +83,7 @@ class QuietDiagram(bdsim.BlockDiagram):
         """Add a wire, unchecked."""
         self.add_wire(Wire(StartPlug(*start), EndPlug(*end)))
 
-    def driver_of(self, end: PortOf) -> PortOf | None:
+    def _driver_of(self, end: PortOf) -> PortOf | None:
         """Return the output that is wired to an input, if any. Only the wires since the last call are read."""
         count = len(self._indexed)
         if self.wirelist[count - 1 : count] != self._indexed[-1:]:  # a wire has been taken away

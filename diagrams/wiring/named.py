@@ -49,7 +49,7 @@ class NamedDiagram(adapter.QuietDiagram):
         source = find_port(self.blocknames, self._address(start), "output")
         targets = [find_port(self.blocknames, self._address(end), "input") for end in ends]
         for i, target in enumerate(targets):
-            _check_link(source, target, source if target in targets[:i] else self.driver_of(target))
+            _check_link(source, target, source if target in targets[:i] else self._driver_of(target))
         for target in targets:
             self.link(source, target)
 

@@ -43,7 +43,7 @@ class OperatingPoint:
     t: float
     states: Mapping[str, ArrayLike]
 
-    def applied_to(self, diagram: bdsim.BlockDiagram) -> bdsim.BlockDiagram:
+    def _applied_to(self, diagram: bdsim.BlockDiagram) -> bdsim.BlockDiagram:
         """Return the diagram with whatever else belongs to this point."""
         return diagram
 

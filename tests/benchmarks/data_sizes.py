@@ -61,7 +61,7 @@ def cost_of(plant, size):
 
 
 def against_bdsim():
-    table("Plant", "First call", "bdsim engine", "Times faster (aim: ≥ 5)", "Largest gap in θ")
+    table("Plant", "First call", "bdsim engine", "Times faster", "Largest gap in θ")
     for title, plant, size in [
         ("`np.interp` in a log of 1,000 rows", logged_load, 1000),
         ("`LookupTable`, 200 × 200", lookup_table, 200**2),
@@ -73,7 +73,7 @@ def against_bdsim():
 
 
 def with_ten_times_the_data():
-    table("Plant", "Time", "Memory added", "Time, to a tenth of the data (aim: ≤ 12)", "Memory, likewise")
+    table("Plant", "Time", "Memory added", "Time, to a tenth of the data", "Memory, likewise")
     for title, plant, size, tenth in [
         ("a log of 100,000 rows", logged_load, 100_000, 10_000),
         ("a 1,000 × 1,000 table", lookup_table, 1_000_000, 100_000),

@@ -82,18 +82,12 @@ def against_c():
     without, first = np.median([(afresh(first_call, CC=""), afresh(first_call)) for _ in range(5)], axis=0)
     pairs = [(timed(with_bdseek, diagram)[0], timed(rivals.with_c, steps)[0]) for _ in range(30)]
     repeat, by_hand = np.median(pairs, axis=0)
-    table("Ratio", "Measured", "Aim")
-    row("First call with a C compiler, to without", f"{first / without:.2f}", "≤ 1")
-    row("Repeat call, to hand-written C", f"{repeat / by_hand:.2f}", "≤ 1.3")
-    row(
-        "One of a sweep's 50 runs on one core, to hand-written C",
-        f"{seconds_in_a_sweep(50) / by_hand:.2f}",
-        "≤ 1.5",
-    )
-    row("Time, for ten times the duration", f"{growth_with_duration():.1f}", "≤ 11")
-    row(
-        "Memory, for ten times the duration at 1,001 rows", f"{peak_memory(6000) / peak_memory(600):.2f}", "1"
-    )
+    table("Ratio", "Measured")
+    row("First call with a C compiler, to without", f"{first / without:.2f}")
+    row("Repeat call, to hand-written C", f"{repeat / by_hand:.2f}")
+    row("One of a sweep's 50 runs on one core, to hand-written C", f"{seconds_in_a_sweep(50) / by_hand:.2f}")
+    row("Time, for ten times the duration", f"{growth_with_duration():.1f}")
+    row("Memory, for ten times the duration at 1,001 rows", f"{peak_memory(6000) / peak_memory(600):.2f}")
 
 
 def against_rivals():

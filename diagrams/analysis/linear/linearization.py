@@ -54,7 +54,7 @@ def linearize(
     There is a warning if a block cannot be traced or sits at a corner, and for a `DeadTime`, which becomes a `Delay`.
     """
     point = None if start is None else as_point(start)
-    model, delays = model_at(diagram if point is None else point.applied_to(diagram), point)
+    model, delays = model_at(diagram if point is None else point._applied_to(diagram), point)
     t = model.start_time + arguments.number("t", t, nonnegative=True)
     added, read = _signals(model, "inputs", inputs), _signals(model, "outputs", outputs)
     cuts = _signals(model, "opened", opened) if len(opened) else []

@@ -74,8 +74,8 @@ class PointValues:
         for block in blocks:
             if isinstance(block, Hybrid) and block.fires_at_start:
                 point = self.t, self.inputs(block), self.states[block]
-                if np.any(block.guard_levels(*point) >= 0):
-                    self.states[block] = block.jumped(*point)
+                if np.any(block._guard_levels(*point) >= 0):
+                    self.states[block] = block._jumped(*point)
                     fired.append(block)
         self._kept |= set(fired)
         return fired
@@ -93,7 +93,7 @@ class PointValues:
                 held = (
                     block.next(self.t, inputs, x)[size:]
                     if block.reads_input
-                    else block.emitted(self.t, inputs, x)
+                    else block._emitted(self.t, inputs, x)
                 )
                 self.states[block] = np.concatenate([x[:size], held])
             outputs = inspection.call(

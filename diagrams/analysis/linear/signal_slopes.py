@@ -82,7 +82,7 @@ class SignalSlopes:
         return self._closed(self._at_openings.get(signal[:2], self._of_signals[signal[:2]]))
 
     def of_update(self, block: Block, method: str | None = None) -> Array:
-        """Return the derivative of dx/dt, of the next held state, or of what a block has "emitted"."""
+        """Return the derivative of dx/dt, of the next held state, or of what a block has emitted."""
         return self._closed(self._of_signals[block, method])
 
     def sweep(self, point: PointValues) -> None:
@@ -98,7 +98,7 @@ class SignalSlopes:
             update, slopes = self._apply(block, "deriv" if block.nstates else "next", True)
             self._keep((block, None), slopes)
             if isinstance(block, Discrete) and not block.reads_input:
-                self._of_signals[block, "emitted"] = self._apply(block, "emitted", True)[1]
+                self._of_signals[block, "_emitted"] = self._apply(block, "_emitted", True)[1]
             state = point.states[block]
             change = np.ravel(update) - (0 if block.nstates else state)
             if block in self.between and np.any(np.abs(change) > 1e-9 * (1 + np.abs(state))):

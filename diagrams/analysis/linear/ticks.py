@@ -48,7 +48,7 @@ def _digital_ticks(slopes: SignalSlopes, due: list[Block], now: Array) -> Array:
     digital = [block for block in due if isinstance(block, Discrete)]
     waiting = [block for block in digital if not block.reads_input]
     for block in waiting:
-        now[slopes.places[block][block.state_size :]] = slopes.of_update(block, "emitted") @ now
+        now[slopes.places[block][block.state_size :]] = slopes.of_update(block, "_emitted") @ now
     for block in [block for block in digital if block.reads_input] + waiting:
         now[slopes.places[block]] = slopes.of_update(block) @ now
     return now

@@ -61,7 +61,7 @@ class RestPoint(OperatingPoint):
         ]
         return printable("\n".join([f"RestPoint at t = {self.t:g} s", *rows]))
 
-    def applied_to(self, diagram: bdsim.BlockDiagram) -> bdsim.BlockDiagram:
+    def _applied_to(self, diagram: bdsim.BlockDiagram) -> bdsim.BlockDiagram:
         """Return the diagram with the free inputs at their values, and its delays filled."""
         for name, block in Opened(diagram).blocks.items():
             if isinstance(block, bdsim.blocks.Constant) and np.array_equal(
@@ -104,7 +104,7 @@ def trim(
     If it finds no such point, the error names what still moves, or which target is missed.
     """
     point = None if start is None else as_point(start)
-    diagram = diagram if point is None else point.applied_to(diagram)
+    diagram = diagram if point is None else point._applied_to(diagram)
     free, moving = ([names] if isinstance(names, str) else list(names) for names in (free, moving))
     guesses = _constants(diagram, free)
     for name, value in guesses.items():

@@ -50,7 +50,7 @@ class StateJumps:
                 return state
             block, before, state = self._owners[waiting.argmax()], levels, state.copy()
             waiting &= [owner is not block for owner in self._owners]
-            x, held = np.split(arrived if block.jumps_from_before else state, [self._flowing])
+            x, held = np.split(arrived if block._jumps_from_before else state, [self._flowing])
             state[self._parts[block]] = self._system.jump(block, t, x, held)
         raise piled_up(t)
 

@@ -243,7 +243,7 @@ def _plan(run: Progress, past: DeadTimes, *, mixes: Any) -> Plan:
     hybrids = []
     for block in triggers.hybrids:
         hybrids.append(
-            (range(first, first := first + block.guard_count), states[block], block.jumps_from_before)
+            (range(first, first := first + block.guard_count), states[block], block._jumps_from_before)
         )
     columns = (column.tolist() for column in (run.heeded_from, triggers.is_guard, triggers.is_insistent))
     return Plan(
@@ -273,7 +273,7 @@ def _groups(run: Progress, trace: Trace, past: DeadTimes) -> list[Any]:
     )
     jumps = []
     for is_early in (False, True):
-        chosen = {block: x for block, x in trace.jumps.items() if block.jumps_from_before == is_early}
+        chosen = {block: x for block, x in trace.jumps.items() if block._jumps_from_before == is_early}
         jumps.append([chosen.get(block, trace.states[block]) for block in run.model.continuous if chosen])
     return [trace.rates, row, switches.guards, stops, settled, signs, switches.cells, *jumps, delayed]
 

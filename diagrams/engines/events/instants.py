@@ -69,12 +69,12 @@ class Instants:
             elif block.reads_input:
                 groups[self._final[block, "tick"], depths[block], "next", rate].append(block)
             else:
-                groups[1, -1, "emitted", rate].append(block)
+                groups[1, -1, "_emitted", rate].append(block)
                 groups[last if self._final[block, "tick"] > 1 else 1, np.inf, "next", rate].append(block)
         held = model.states([], np.arange(len(model.start_vector(model.sampled))))
         self.actions = []
         for (stage, depth, method, rate), blocks in sorted(groups.items()):
-            parts: Any = [held[b][getattr(b, "state_size", 0) * (method == "emitted") :] for b in blocks]
+            parts: Any = [held[b][getattr(b, "state_size", 0) * (method == "_emitted") :] for b in blocks]
             self.actions.append(Action(blocks, method, np.concatenate(parts), rate, stage, depth == -2))
         self.last_stage = max((action.stage for action in self.actions), default=1)
 

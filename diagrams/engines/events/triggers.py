@@ -42,10 +42,9 @@ class WatchedModel(Model):
 
     def _enter(self, block: Any, is_top: bool) -> None:
         super()._enter(block, is_top)
-        if hasattr(
-            block, "run_duration"
-        ):  # another simulator, which is told its stop time before its first step
-            block.run_duration = self._end
+        # Another simulator is told its stop time before its first step.
+        if hasattr(block, "_run_duration"):
+            block._run_duration = self._end
         if self.heeds_stop and isinstance(block, bdsim.blocks.Stop) and block.func is not None:
             name = adapter.name_of(block)
             test = self.tests[block] = self.blocks[name] = bdsim.blocks.Function(block.func)

@@ -56,7 +56,7 @@ class Reactions:
         x = run.x.copy()
         states = run.model.states(x, run.held)
         for block in dict.fromkeys(run.triggers.blocks[index] for index in guards):
-            point = self._just_before() if block.jumps_from_before else (t, run.x, run.held)
+            point = self._just_before() if block._jumps_from_before else (t, run.x, run.held)
             states[block][:] = self._system.jump(block, *point)
         run.x = x
         run.log.add(run.t, guards, x, run.held)
@@ -69,7 +69,7 @@ class Reactions:
         x = run.x_before.copy()
         then, now = run.model.states(x, run.held), run.model.states(run.x, run.held)
         for block in run.triggers.hybrids:
-            if block.jumps_from_before:
+            if block._jumps_from_before:
                 then[block][:] = now[block]
         return run.t - run.schedule.resolution, x, run.held_before
 

@@ -60,7 +60,7 @@ class BdsimSystem:
         states = self._evaluate(t, x, held)
         values = [np.zeros(0)]
         for block, port, shape in signals:
-            method = "deriv" if port is None else "guard_levels" if port == GUARDS else None
+            method = "deriv" if port is None else "_guard_levels" if port == GUARDS else None
             values.append(
                 np.ravel(self._call(block, method, t, states) if method else block.outport_value(port or 0))
             )
@@ -75,7 +75,7 @@ class BdsimSystem:
         )
 
     def jump(self, block: Any, t: float, x: Array, held: Array) -> Array:
-        return self._call(block, "jumped", t, self._evaluate(t, x, held))
+        return self._call(block, "_jumped", t, self._evaluate(t, x, held))
 
     def detect(self, t: float, x: Array, held: Array, since: float) -> Array:
         """Return the value of each zero-crossing detector, in a stretch of the run that began at `since`."""

@@ -25,7 +25,7 @@ from .audit import Comparison, first_mismatch, impurities, start_of
 
 GUARDS = -1
 """As the port of a `Signal`: the guards of a `Hybrid` block."""
-AT_TICKS = ("next", "emitted")
+AT_TICKS = ("next", "_emitted")
 
 _MISMATCH = "its trace differs from its own output; compute the same way whatever the type of the input"
 
@@ -93,7 +93,7 @@ class Trace:
 
     def of(self, block: Block, method: str) -> Any:
         """Return what a block's `next` or `emitted` gives at a tick."""
-        return (self.emitted if method == "emitted" else self.updates)[block]
+        return (self.emitted if method == "_emitted" else self.updates)[block]
 
     def switches(self, values: Any) -> list[Switch]:
         """Return the places where these traced values jump or bend, earlier ones first."""
@@ -169,10 +169,10 @@ class Trace:
                 self._start_from_inputs(block)
             self.updates[block] = self._flat(block, self._methods(block)[1], self.inputs_of(block))
             if isinstance(block, Hybrid):
-                self.guards[block] = self._flat(block, "guard_levels", self.inputs_of(block))
-                self.jumps[block] = self._flat(block, "jumped", self.inputs_of(block))
+                self.guards[block] = self._flat(block, "_guard_levels", self.inputs_of(block))
+                self.jumps[block] = self._flat(block, "_jumped", self.inputs_of(block))
             elif isinstance(block, Discrete) and not block.reads_input:
-                self.emitted[block] = self._flat(block, "emitted", block.inport_values)
+                self.emitted[block] = self._flat(block, "_emitted", block.inport_values)
         adapter.share_states(model.diagram, model.start)
 
     def _flat(self, block: Block, method: str, inputs: list[Any]) -> Any:
@@ -193,9 +193,9 @@ class Trace:
                 self._ends.append((len(self.tape.nodes), block))
                 return result
         like = [block.outport_value(port) for port in range(block.nout)] if method == "output" else point.x
-        if method in ("guard_levels", "emitted"):
+        if method in ("_guard_levels", "_emitted"):
             like = np.zeros(
-                block.guard_count if method == "guard_levels" else block.ndstates - block.state_size
+                block.guard_count if method == "_guard_levels" else block.ndstates - block.state_size
             )
         if any(
             numeric_shape(item) is None

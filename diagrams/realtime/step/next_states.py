@@ -90,7 +90,7 @@ class Jumps:
         """Let those blocks give their outputs for the instant at t that need not wait for its measurement."""
         for action in self._actions:
             blocks = [block for block in action.blocks if block not in self._waiting]
-            if blocks and (action.method == "emitted" or blocks[0].reads_input):
+            if blocks and (action.method == "_emitted" or blocks[0].reads_input):
                 x = self._tick(evaluate, t, x, action, blocks)
         return x
 
@@ -119,7 +119,7 @@ class Jumps:
         if isinstance(is_due, np.bool_) and not is_due:  # code that cannot be traced runs only at its ticks
             return x
         places = np.concatenate(
-            [self._places[b][b.state_size * (action.method == "emitted") :] for b in blocks]
+            [self._places[b][b.state_size * (action.method == "_emitted") :] for b in blocks]
         )
         values = flatten([self._trace.of(block, action.method) for block in blocks])
         found = evaluate((action.method, *blocks), values, t, x)

@@ -190,7 +190,7 @@ def test_a_timer_that_runs_out_on_a_tick_is_reset_first(engine):
 @both_engines
 def test_a_latch_may_read_its_input_from_before_the_instant(engine):
     class Keep(Hybrid):
-        jumps_from_before = True
+        _jumps_from_before = True
 
         def guard(self, t, x, u):
             return u - 2.5
