@@ -77,14 +77,12 @@ def matched_steps():
 
 
 def against_c():
-    diagram, steps = example(), matched_steps()
+    steps = matched_steps()
     # In turns, because a shared machine's speed drifts.
     without, first = np.median([(afresh(first_call, CC=""), afresh(first_call)) for _ in range(5)], axis=0)
-    pairs = [(timed(with_bdseek, diagram)[0], timed(rivals.with_c, steps)[0]) for _ in range(30)]
-    repeat, by_hand = np.median(pairs, axis=0)
+    by_hand = timed(rivals.with_c, steps, repeats=9)[0]
     table("Ratio", "Measured")
     row("First call with a C compiler, to without", f"{first / without:.2f}")
-    row("Repeat call, to hand-written C", f"{repeat / by_hand:.2f}")
     row("One of a sweep's 50 runs on one core, to hand-written C", f"{seconds_in_a_sweep(50) / by_hand:.2f}")
     row("Time, for ten times the duration", f"{growth_with_duration():.1f}")
     row("Memory, for ten times the duration at 1,001 rows", f"{peak_memory(6000) / peak_memory(600):.2f}")
@@ -97,8 +95,11 @@ def against_rivals():
         row(title, f"{first or seconds:.3g} s", f"{seconds:.3g} s", f"{error(values):.1e}")
 
     table("600 s of the Newton example", "First call", "Repeat call", "Error")
-    report("compiled engine", *timed(with_bdseek, diagram, repeats=9), afresh(first_call))
-    report(f"hand-written C, RK4, {steps} steps a second", *timed(rivals.with_c, steps, repeats=9))
+    # In turns, because a shared machine's speed drifts.
+    pairs = [(timed(with_bdseek, diagram)[0], timed(rivals.with_c, steps)[0]) for _ in range(30)]
+    ours, by_hand = np.median(pairs, axis=0)
+    report("compiled engine", ours, with_bdseek(diagram), afresh(first_call))
+    report(f"hand-written C, RK4, {steps} steps a second", by_hand, rivals.with_c(steps))
     for name, title in (("diffrax", "diffrax, Tsit5"), ("jaxonomy", "Jaxonomy, Dopri5")):
         if importlib.util.find_spec(name):
             report(f"{title}, rtol {RTOL[name]:g}", *afresh(with_jax, name))
