@@ -21,6 +21,8 @@ _SCATTER_WINDOW = 10.0
 _MOST_WEIGHT = 3.0
 # Recent errors above this many times the noise, in variance, are misfit.
 _MISFIT = 10.0
+# With this many repeats that bar is twice as high.
+_FEW_REPEATS = 3.0
 # After a sign of rounding, the errors count as noise for this many batches, and as misfit again after twice as many.
 _ROUNDED_FOR = 500
 
@@ -134,6 +136,10 @@ class Misfit(Stage):
         x.set((alarm.fell > 0) | (x.repeats == 0), rounded=0.0)  # a plateau beyond a cliff ignores moves too
 
         recent, noise = doubt.weights**2 @ x.recent, doubt.weights**2 @ x.noise
+        # One or two repeats often put the noise far too low, so they need a much larger error, as in an F-test.
+        # A model with conditions starts far from the truth, and loses more by waiting than by a false alarm.
+        if not len(model.conditions):
+            noise = noise * (1 + (_FEW_REPEATS / np.maximum(x.repeats, 1.0)) ** 4)
         stale = ratio(np.maximum(recent - _MISFIT * noise, 0.0), recent) * np.clip(1 - x.rounded, 0.0, 1.0)
         shown = np.where(x.repeats > 0, np.minimum(np.sqrt(x.noise[0]), doubt.scatter[0]), doubt.scatter[0])
         return {

@@ -172,6 +172,15 @@ def test_a_continuous_plant_may_be_sampled_far_faster_than_it_moves():
     np.testing.assert_allclose(result["theta_hat"][-1], OPTIMUM, atol=0.03)
 
 
+def test_a_first_repeat_that_shows_almost_no_noise_does_not_stall_the_search():
+    controller = diagrams.Controller(diagrams.adaptive_newton(None, theta0=[2, -2], max_rate=0.1, dt=1), dt=1)
+    for noise in np.random.default_rng(1).normal(
+        0, 0.02, 150
+    ):  # with this seed the noise first reads as 0.001
+        controller.step(controller.theta**2 @ [1, 3] + noise)
+    assert np.linalg.norm(controller.estimate) < 0.1
+
+
 def test_a_declared_delay_is_made_up_for():
     pipe = [bowl(START)] * 40
 
