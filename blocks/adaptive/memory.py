@@ -32,7 +32,7 @@ _OUTDATED = 2.0
 # A condition has jumped if it moves this many times as far as usual.
 _JUMP = 5.0
 # With no noise a few batches fix the curvature exactly, so a misfit loosens its prior by up to this factor.
-# So does an old log, whose noise has not been measured.
+# So does a noise that has not been measured, as at the start or in an old log.
 _LOOSENESS = 1e5
 # Batches over which the errors are compared with the offsets.
 _TREND_WINDOW = 25.0
@@ -132,7 +132,7 @@ class Forgetting(Latch):
             "variances": _candidates()[1, :3],
             "persistence": 1.0,
         }
-        start |= {"power": 0.0, "has_log": 0.0, "trend": np.zeros(n), "mean_offset": np.zeros(n)}
+        start |= {"power": 0.0, "trend": np.zeros(n), "mean_offset": np.zeros(n)}
         start |= dict.fromkeys(("conditions", "usual_move"), np.zeros(buses.c))
         inputs = {name: getattr(buses, name) for name in ("model", "doubt", "misfit", "course")}
         inputs["disturbance"] = Bus(**buses.disturbance)
@@ -165,12 +165,10 @@ class Forgetting(Latch):
         lifetime = _LIFETIME_WITH_CONDITIONS if len(model.conditions) else _LIFETIME
         slow = np.minimum((1 / lifetime + _MISFIT_FORGETTING * stale) / self._coefficients + by_travel, 0.5)
         quick = np.minimum(slow + self._tracking(x, model, doubt, misfit, disturbance.gain), 0.5)
-        # A batch from three widths of the probe away is none of the probe's.
-        x.set(is_fresh & (np.mean(model.offset**2 / np.diag(x.spread)) > 3**2), has_log=1.0)
         x.set(is_fresh, shares=np.stack([quick, slow]), batches=(1 - slow) * x.batches + 1)
         x.set(
             is_fresh,
-            looseness=1 + _LOOSENESS * np.maximum(misfit.stale**3, misfit.untested * x.has_log),
+            looseness=1 + _LOOSENESS * np.maximum(misfit.stale**3, misfit.untested),
             **vars(disturbance),
         )
         x.set(is_fresh, spread=doubt.spread, scatter=doubt.scatter, total=doubt.total)
