@@ -115,7 +115,7 @@ def test_every_bdsim_block(make, level, frequency):
     diagram.connect(block[0], diagram.FUNCTION(lambda u: np.sum(u), name="total"))
     diagram.INTEGRATOR(0.5, name="sink")
     diagram.chain("total", "sink")
-    assert_engines_agree(diagram, 1.2)
+    assert_engines_agree(diagram, 2)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -128,7 +128,7 @@ def test_random_diagrams(seed):
         d.INTEGRATOR(0.3),
         *(d.ZOH(clock) for clock in clocks),
     ]
-    signals = [*memory, d.STEP(random.uniform(0, 1)), d.WAVEFORM("triangle", freq=random.uniform(0.3, 2))]
+    signals = [*memory, d.STEP(random.uniform(0, 2)), d.WAVEFORM("triangle", freq=random.uniform(0.3, 2))]
     makers = [
         lambda: d.SUM("+-"),
         lambda: d.GAIN(random.normal()),
@@ -143,7 +143,7 @@ def test_random_diagrams(seed):
         signals.append(block)
     for block in memory:
         d.connect(signals[random.integers(4, len(signals))], block)
-    assert_engines_agree(d, 1)
+    assert_engines_agree(d, 2)
 
 
 @pytest.mark.parametrize("engine", ["compiled", "bdsim"])

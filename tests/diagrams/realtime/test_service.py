@@ -65,8 +65,8 @@ def test_a_search_goes_on_from_a_checkpoint_or_a_copy_and_with_new_settings(name
         restarted.restore(path)
     restarted.restore(path, retune=True)
     first.retune(changed)
-    after = run(first, 300 if name == "adaptive_newton" else 3000)  # which settles far sooner
-    assert_array_equal(run(restarted, len(after) - 1), after)
+    after = run(first, 3000)
+    assert_array_equal(run(restarted, 3000), after)
     assert after[0] == before[-1] == expected[0]
     assert largest_step(after) <= 1.25 * largest_step(before)
     assert first.estimate == pytest.approx(1, abs=0.02)

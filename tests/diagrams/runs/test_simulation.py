@@ -26,7 +26,7 @@ def test_it_is_quiet_and_repeatable(engine, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["script", "--quiet", "-g", "--dt", "5"])
     figure, diagram = plt.figure(), paper_newton()
-    first, second = (diagrams.simulate(diagram, 0.2, engine=engine) for _ in range(2))
+    first, second = (diagrams.simulate(diagram, 1, engine=engine) for _ in range(2))
     assert first.engine == engine
     assert_array_equal(first["gamma"], second["gamma"])
     assert sys.argv == ["script", "--quiet", "-g", "--dt", "5"]
@@ -231,7 +231,7 @@ class Lag(blocks.Dynamic):
 
 @pytest.mark.parametrize(
     ("engine", "time_constant", "duration"),
-    [("compiled", 1e-4, 3), ("compiled", 1e-9, 3), ("bdsim", 1e-4, 1)],
+    [("compiled", 1e-4, 10), ("compiled", 1e-9, 10), ("bdsim", 1e-4, 3)],
 )
 def test_a_stiff_plant(engine, time_constant, duration):
     result = diagrams.simulate(
@@ -252,7 +252,7 @@ def test_a_stiff_plant(engine, time_constant, duration):
 @both_engines
 @pytest.mark.parametrize("mu", [20, 200])
 def test_deep_phase_modulation(engine, mu):
-    result = diagrams.simulate(paper_gradient(mu=mu), 5 if engine == "compiled" else 0.5, engine=engine)
+    result = diagrams.simulate(paper_gradient(mu=mu), 5, engine=engine)
     assert_allclose(
         result["theta"], gradient_by_hand(paper_cost, result.t, **{**SETTINGS, "mu": mu}), atol=1e-4
     )
@@ -266,7 +266,7 @@ def test_accuracy_does_not_depend_on_units_or_offsets(engine):
         theta0=scale * SETTINGS["theta0"] + shift,
         alpha=0.1 * scale**2,
     )
-    result = diagrams.simulate(diagram, 3, engine=engine)
+    result = diagrams.simulate(diagram, 10, engine=engine)
     assert_allclose(
         (result["theta"] - shift) / scale, gradient_by_hand(paper_cost, result.t, **SETTINGS), atol=1e-5
     )

@@ -135,7 +135,7 @@ def test_bounds_and_delay_work_at_eight_samples_a_period(name, high):
 @pytest.mark.parametrize("name", [name for name in SETTINGS if name != "full_newton"])
 def test_both_engines_agree_on_arriving_at_a_bound(name):
     scheme = seeker(name, theta0=0.3 if "alpha" in SETTINGS[name] else 0.399, bounds=(0, 0.5), lag=0.1)
-    reference, compiled = (diagrams.simulate(scheme, 0.4, engine=engine) for engine in ("bdsim", "compiled"))
+    reference, compiled = (diagrams.simulate(scheme, 0.8, engine=engine) for engine in ("bdsim", "compiled"))
     assert reference["bound_active"].any()
     np.testing.assert_allclose(compiled["theta"], reference["theta"], atol=1e-5)
 
