@@ -71,9 +71,8 @@ class Doubt(Stage):
         weight = (1 - np.maximum(forgetting.shares[1], 1 / (_SCATTER_WINDOW * n))) * x.weight + model.weight
         x.set(is_fresh, weight=weight, power=x.power + (model.error**2 - x.power) * (model.weight / weight))
         x.set(is_fresh, spread=x.spread + (outer(model.offset) - x.spread) / (forgetting.batches + n))
-        power = np.maximum(
-            x.power, np.maximum((np.finfo(float).eps * model.values) ** 2, TINY)
-        )  # rounding is an error too
+        # Rounding is an error too.
+        power = np.maximum(x.power, np.maximum((np.finfo(float).eps * model.values) ** 2, TINY))
         weights = np.ones(1) if prices is None else self._weights(x, model, power, prices)
         total, scatter = np.sqrt(weights**2 @ power), np.sqrt(power)
         each = np.stack([total, *scatter[1:]]) * np.sqrt(n / forgetting.batches)

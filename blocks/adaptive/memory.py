@@ -12,7 +12,7 @@ from ..core import arguments
 from ..core.arguments import Array
 from .buses import Bus, Buses, Conditions, Fields
 from .fit import OUTLIER
-from .stage import FULL_UP_TO, TINY, Latch, Stage, ratio
+from .stage import FULL_UP_TO, TINY, Latch, Stage, ratio, searched_move
 
 # The share of a gust's rate that is left after a batch.
 _GUST = 0.5
@@ -85,8 +85,8 @@ class DisturbanceBank(Stage):
             model.fresh > 0,
             residuals=(1 - gain) * errors,
             rates=kept * x.rates + rate_gain * errors,
-            squares=fading * x.squares
-            + ratio(model.weight * errors, misfit.recent) ** 2,  # the noise may change
+            # Each error counts against the recent ones, as the noise may change.
+            squares=fading * x.squares + ratio(model.weight * errors, misfit.recent) ** 2,
             count=fading * x.count + 1,
         )
         # This is −2 log of the likelihood, plus a penalty for a high gain and for having a rate.
@@ -147,9 +147,8 @@ class Forgetting(Latch):
         n, is_fresh = len(x.trend), model.fresh > 0
         # The fit weighs all batches alike, so it must let go of those that were far less exact than today's.
         x.set(is_fresh, power=x.power + (doubt.total**2 - x.power) / x.batches)
-        if len(
-            model.conditions
-        ):  # another operating point may just be quieter, and the old one will come back
+        # Another operating point may just be quieter, and the old one will come back.
+        if len(model.conditions):
             moved = np.abs(model.conditions - x.conditions)
             x.set(is_fresh & np.any(moved > _JUMP * x.usual_move), power=0.0)
             x.set(
@@ -158,8 +157,7 @@ class Forgetting(Latch):
                 usual_move=x.usual_move + (moved - x.usual_move) / _TREND_WINDOW,
             )
         stale = np.maximum(misfit.stale, _OUTDATED * ratio(x.power - _OUTDATED * doubt.total**2, x.power))
-        move = course.move - (np.sum(course.scheduled, axis=1) if len(model.conditions) else 0.0)
-        steps = np.sqrt(np.mean((move / self.largest_step) ** 2)) / model.samples
+        steps = np.sqrt(np.mean((searched_move(course) / self.largest_step) ** 2)) / model.samples
         # A diagonal H cannot carry the slope along with θ̂, however well it seems to fit.
         by_travel = _MISFIT_FORGETTING * steps * (stale if n <= FULL_UP_TO else 1.0) / n
         lifetime = _LIFETIME_WITH_CONDITIONS if len(model.conditions) else _LIFETIME

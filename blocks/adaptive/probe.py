@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import arguments
 from .buses import Buses, Conditions, Fields
 from .doubt import noise_share
-from .stage import FULL_UP_TO, TINY, Stage, inverse, metric, product, ratio, root
+from .stage import FULL_UP_TO, TINY, Stage, bowl_shown, inverse, metric, product, root
 
 WIDEST = 8.0
 """The widest probe, in the distance that a parameter can move in one batch."""
@@ -84,7 +84,7 @@ class ProbeShape(Stage):
         x.set(is_ignored, B=x.B + _MISFIT_HASTE * (np.diag(limit / 2) - x.B))
 
         share, stale = 1.0 if len(step) <= FULL_UP_TO else _DIAGONAL / len(step), misfit.stale
-        bowl = ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt)
+        bowl = bowl_shown(curvature)
         boost = np.maximum(1 - stale, 0.0) * _NO_BOWL / (1 + np.minimum(bowl / _BOWL_SHOWS, 1e3) ** 4)
         rise = share * _RISE * self.rise * (1 + boost) * noise_share(misfit) * doubt.curvature[0]
         precision = inverse(product(x.B, x.B.T))

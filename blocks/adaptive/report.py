@@ -11,7 +11,7 @@ from ..core import arguments
 from ..core.naming import by_name
 from .buses import Buses, Conditions, Fields
 from .doubt import RECENT
-from .stage import Latch, extent, product, ratio
+from .stage import Latch, extent, product, ratio, searched_move
 
 STATUSES = ("searching", "settled", "held", "retreating", "frozen", "violating")
 
@@ -83,10 +83,9 @@ class Report(Latch):
         walls = np.abs(course.pull) @ np.sqrt(np.diag(doubt.spread)) + course.prices @ extent(
             limits.slope, doubt
         )
-        move = course.move - (np.sum(course.scheduled, axis=1) if len(model.conditions) else 0.0)
         # On a saddle the curvatures cancel, and their sizes do not.
         needed = np.maximum(_VISIBLE * curvature.rise_doubt, np.sum(curvature.size * doubt.spread) / 2)
-        x.set(is_fresh, travel=(1 - 1 / window) * x.travel + move)
+        x.set(is_fresh, travel=(1 - 1 / window) * x.travel + searched_move(course))
         ahead, behind = (np.mean((doubt.whitener @ way) ** 2) for way in (course.newton, x.travel))
         is_there = (curvature.rise + walls > needed) & (np.maximum(ahead, behind) < _NEAR)
         x.set(is_fresh, score=x.score + (np.where(is_there, 1.0, 0.0) - x.score) / window)

@@ -129,6 +129,16 @@ def extent(slopes: Any, doubt: Fields) -> Any:
     return np.sqrt(np.abs(np.sum(slopes @ doubt.spread * slopes, axis=-1)))
 
 
+def bowl_shown(curvature: Fields) -> Any:
+    """Return the rise of the cost around θ̂, in standard errors, or 0 if it falls."""
+    return ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt)
+
+
+def searched_move(course: Fields) -> Any:
+    """Return the last move of θ̂, less the part that the conditions called for."""
+    return course.move - (np.sum(course.scheduled, axis=1) if np.size(course.scheduled) else 0.0)
+
+
 def metric(doubt: Fields) -> Any:
     """Return the inverse of the spread, in which the recent offsets look round."""
     return product(doubt.whitener.T, doubt.whitener)

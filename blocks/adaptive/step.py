@@ -11,7 +11,7 @@ from ..core import arguments
 from ..core.naming import by_name
 from .buses import Buses, Conditions, Fields
 from .doubt import noise_share
-from .stage import FULL_UP_TO, Stage, inverse, metric, product, ratio
+from .stage import FULL_UP_TO, Stage, bowl_shown, inverse, metric, product, ratio
 
 # How much stiffer than the cost an active bound is.
 _WALL = 1e4
@@ -145,11 +145,8 @@ class LimitedStep(Stage):
         x.set((alarm.retreating > 0) & (alarm.lost == 0), anchor=alarm.haven)
         x.set(centre=self._inside(x.centre))
 
-        signal, bowl = (
-            model.slope[0] / doubt.scatter[0],
-            ratio(np.maximum(curvature.rise, 0.0), curvature.rise_doubt),
-        )
-        evidence = signal @ inverse(model.covariance) @ signal / n + bowl**2
+        signal = model.slope[0] / doubt.scatter[0]
+        evidence = signal @ inverse(model.covariance) @ signal / n + bowl_shown(curvature) ** 2
         x.set(is_fresh, anchor=x.anchor + np.clip(evidence / _EVIDENCE - 1, 0.0, 1.0) * (x.centre - x.anchor))
         course = {
             **{"centre": x.centre, "move": x.centre - old, "newton": d - ahead, "inverse": give},
