@@ -22,10 +22,11 @@ class Blocks:
     """The blocks of a diagram at every depth, by full name, and the groups that they declare."""
 
     def __init__(self, top: bdsim.BlockDiagram) -> None:
-        self.lineages = _lineages(top)
-        self._by_block = {lineage[-1]: lineage for lineage in self.lineages.values()}
+        lineages = _lineages(top)
+        self._by_name = {name: lineage[-1] for name, lineage in lineages.items()}
+        self._by_block = {lineage[-1]: lineage for lineage in lineages.values()}
         groups: dict[str, Fold] = {}
-        for *holders, block in self.lineages.values():
+        for *holders, block in lineages.values():
             if isinstance(block, Part) and isinstance(title := getattr(block, "group", None), str) and title:
                 name = "/".join([*(str(holder.name) for holder in holders), title])
                 groups[name] = Fold("", title, [*(groups[name].members if name in groups else ()), block])
@@ -51,7 +52,7 @@ class Blocks:
         named: list[Fold] = []
         for each in folds:
             named.append(each._replace(name=self._free_name(each, named)))
-        sides, blocks = self._sides, {name: lineage[-1] for name, lineage in self.lineages.items()}
+        sides, blocks = self._sides, self._by_name
         plant, deployed = (
             {blocks[name] for name in sides.names(side) if name in blocks}
             for side in (sides.plant, sides.deployed)
@@ -62,12 +63,11 @@ class Blocks:
 
     def named(self, argument: str, names: Any) -> list[Block]:
         """Return the blocks that an argument names. The name of a group stands for its blocks."""
-        blocks = {name: lineage[-1] for name, lineage in self.lineages.items()}
         found: list[Block] = []
         try:
             for name in _listed(argument, names):
-                is_group = name in self.groups and name not in blocks
-                found += self.groups[name].members if is_group else [find_block(blocks, name)]
+                is_group = name in self.groups and name not in self._by_name
+                found += self.groups[name].members if is_group else [find_block(self._by_name, name)]
         except ValueError as error:
             raise type(error)(f"{argument}: {error}") from None
         return list(dict.fromkeys(found))
@@ -87,9 +87,7 @@ class Blocks:
 
     def _expanded(self, expand: Any) -> tuple[set[Block], set[str]]:
         """Return the subsystems and the names of the groups to open."""
-        subsystems = {
-            n: line[-1] for n, line in self.lineages.items() if isinstance(line[-1], SubsystemBlock)
-        }
+        subsystems = {name: b for name, b in self._by_name.items() if isinstance(b, SubsystemBlock)}
         if isinstance(expand, bool):
             return (set(subsystems.values()), set(self.groups)) if expand else (set(), set())
         names = _listed("expand", expand)
