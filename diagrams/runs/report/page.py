@@ -53,8 +53,10 @@ def report(
     entries = entries_of(diagram, result)
     outcomes = [outcome_of(entry.result) for entry in entries]
     designs = _one_for_each_diagram(entries)
-    names = {name: first for entry in entries[::-1] for name, first in first_names(entry).items()}
-    names = {name: names[name] for entry in entries for name in first_names(entry)}
+    names: dict[str, str] = {}
+    for entry in entries:
+        for name, first in first_names(entry).items():
+            names.setdefault(name, first)
     # Pairs, since JavaScript reorders or mistakes some keys of an object.
     content = scope_data(entries, list(dict.fromkeys(names.values()))) | {
         "names": list(names.items()),
