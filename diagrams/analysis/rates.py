@@ -31,7 +31,7 @@ from .forward_path import ForwardPath
 from .periodic.common_period import freeze_surroundings, make_periodic
 from .periodic.fixed_steps import Reader
 from .periodic.floquet import decay_rates
-from .periodic.orbit import Orbit, UnsettledError, ripple, theta_gain
+from .periodic.orbit import Orbit, UnsettledError, ripple, theta_gain, theta_reader
 from .periodic.period_map import PeriodMap
 from .tone_checks import detuning, narrow_delays
 from .variation import check_no_resets, check_steady, feeders
@@ -131,7 +131,7 @@ class Predictor:
         )
         self._start = loop.model.start_vector([*loop.model.continuous, *loop.model.sampled])
         self._advance = self._period_map(self.trace, self._start, 1)
-        self._theta = Reader(self.trace, [self.trace.ports[port] for port in loop.theta])
+        self._theta = theta_reader(loop, self.trace)
         self._first = self._advance(self._advance.begun(self._start))
         check_steady(loop, self._advance, self._first)
 
@@ -255,7 +255,7 @@ def started_at(
     Blocks that start from their inputs do so again, except for the `kept` ones.
     """
     trace, held = advance.trace, advance.entries(loop.integrators)
-    theta = Reader(trace, [trace.ports[port] for port in loop.theta])
+    theta = theta_reader(loop, trace)
     starters = {
         block: Reader(trace, trace.inputs_of(block))
         for block in loop.members

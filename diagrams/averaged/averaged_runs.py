@@ -21,7 +21,7 @@ from ..analysis.feedback.loops import Loop, probes_at_random, tones_of
 from ..analysis.feedback.recognition import find_loops
 from ..analysis.periodic.common_period import make_periodic
 from ..analysis.periodic.fixed_steps import Reader
-from ..analysis.periodic.orbit import ripple
+from ..analysis.periodic.orbit import ripple, theta_reader
 from ..analysis.periodic.period_map import PeriodMap
 from ..analysis.periodic.time_dependence import TimeDependence
 from ..analysis.rates import started_at
@@ -119,7 +119,7 @@ class AveragedRuns:
     @functools.cached_property
     def _theta(self) -> Reader:
         assert self.loop is not None
-        return Reader(self.advance.trace, [self.advance.trace.ports[port] for port in self.loop.theta])
+        return theta_reader(self.loop, self.advance.trace)
 
     @functools.cached_property
     def swing(self) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arguments import Array
 from ...engines.stepping.slopes import jacobian
+from ...engines.traces.trace import Trace
 from ..feedback.loops import Loop
 from .fixed_steps import Reader
 from .period_map import PeriodMap
@@ -44,7 +45,7 @@ class Orbit:
 
     def __init__(self, loop: Loop, advance: PeriodMap, start: Array, optimum: Array, nudge: float) -> None:
         self.advance, self.nudge = advance, nudge
-        self.theta = Reader(advance.trace, [advance.trace.ports[port] for port in loop.theta])
+        self.theta = theta_reader(loop, advance.trace)
         self.held = advance.entries(loop.integrators)
         others = {*advance.still, *loop.sources, *loop.integrators}
         filters = [advance.entries([block]) for block in advance.parts if block not in others]
@@ -126,6 +127,11 @@ class Orbit:
 def ripple(rows: Array) -> Array:
     """Return half the range of each column."""
     return np.ptp(rows, axis=0) / 2
+
+
+def theta_reader(loop: Loop, trace: Trace) -> Reader:
+    """Return what reads a loop's θ from a trace of its model."""
+    return Reader(trace, [trace.ports[port] for port in loop.theta])
 
 
 def theta_gain(theta: Reader, start: Array, held: Places) -> Array:
