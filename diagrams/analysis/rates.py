@@ -94,6 +94,14 @@ def finite_loop(diagram: bdsim.BlockDiagram, number: int) -> Loop:
     return loop
 
 
+def numeric_trace(model: Model, impure: dict[Block, str]) -> Trace:
+    """Return the trace of a model, and refuse one with other things than numbers on its wires."""
+    try:
+        return Trace(model, impure)
+    except NotNumericError as error:
+        raise ValueError(f"{error}; put only numbers on the wires") from error
+
+
 class Predictor:
     """Predicts for one loop, whose blocks it changes: see `make_periodic` and `freeze_surroundings`.
 
@@ -121,10 +129,7 @@ class Predictor:
         tones = {block: own for block, own in tones.items() if np.any(own >= loop.probes.min() / 10)}
         self._period, self._tones = make_periodic(tones, hessian=loop.estimates_hessian)
         freeze_surroundings(loop)
-        try:
-            self.trace = Trace(loop.model, self._impure)
-        except NotNumericError as error:
-            raise ValueError(f"{error}; put only numbers on the wires") from error
+        self.trace = numeric_trace(loop.model, self._impure)
         self._is_smooth = not any(
             switch.kind in ("integer", "stairs")
             for switch in self.trace.switches(list(self.trace.updates.values()))

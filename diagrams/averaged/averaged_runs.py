@@ -24,13 +24,13 @@ from ..analysis.periodic.fixed_steps import Reader
 from ..analysis.periodic.orbit import ripple, theta_reader
 from ..analysis.periodic.period_map import PeriodMap
 from ..analysis.periodic.time_dependence import TimeDependence
-from ..analysis.rates import started_at
+from ..analysis.rates import numeric_trace, started_at
 from ..analysis.tone_checks import detuning, narrow_delays
 from ..engines.stepping.dead_times import with_rational_delays
 from ..engines.stepping.failure import FaultError, diagnose
 from ..engines.stepping.recording import Recording
 from ..engines.traces.audit import detach, impurities
-from ..engines.traces.trace import NotNumericError, Trace
+from ..engines.traces.trace import Trace
 from ..results.result import Result
 from ..wiring.model import Model
 from ..wiring.start import OperatingPoint
@@ -220,10 +220,7 @@ def _traced(model: Model) -> Trace:
     for block, reason in impure.items():
         if reason != HIDDEN_STATE:  # a log or a cache does no harm
             raise ValueError(f"cannot average this diagram, because of block {block.name!r}: {reason}")
-    try:
-        return Trace(model, impure)
-    except NotNumericError as error:
-        raise ValueError(f"{error}; put only numbers on the wires") from error
+    return numeric_trace(model, impure)
 
 
 def _fast_tones(model: Model, loops: list[Loop]) -> dict[Block, Array]:
