@@ -200,8 +200,12 @@ class AveragedSystem:
             seconds = self._settling_time() if duration is None else duration
             chosen = window.border() if starts is None else [self._theta("starts", each) for each in starts]
             ways = [self._way(start, seconds)[0] for start in chosen]
-        with contextlib.suppress(*[VaryingError] * is_plane):  # then the runs alone are drawn
+        try:
             field = self._field.theta_rate
+        except VaryingError:
+            if not is_plane:  # in a plane the runs alone are drawn
+                raise
+        else:
             with contextlib.suppress(ValueError):  # a field need not have one
                 rest = self.equilibrium()
         inches = width or _PORTRAIT_WIDTH
