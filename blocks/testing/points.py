@@ -80,20 +80,20 @@ def update(block: Any, /, *inputs: Any, t: float = 0.0, x: Any = None, **named: 
     In a subsystem all clocks tick together, and the result lists its clocked states in order.
     """
     unit, values, t = _given(block, inputs, named, t)
-    points = _points(unit, values, t, x)
-    if not (clocked := [each for each in points if each.ndstates]):
+    model = Bench(unit, values, (t, t)).started(x) if is_compound(unit) else None
+    points = _points(unit, values, t, x) if model is None else _points_in(model, t)
+    if not any(each.ndstates for each in points):
         other = "derivative" if any(each.nstates for each in points) else "evaluate"
         raise TypeError(f"{title(unit)} has no clock, so no update; use {other}")
     if isinstance(unit, Discrete):
         return _as_state({unit: unit._equations(*points[unit])[0]})
-    if not is_compound(unit):
+    if model is None:
         return _as_state({unit: unit.next(*points[unit])})
-    model = Bench(unit, values, (t, t)).started(x)
     system = BdsimSystem(model, bdsim_events.start_blocks(model.diagram, t, skip=model.order))
     flowing, held = model.start_vector(model.continuous), model.start_vector(model.sampled)
     clocks = [clock for clock in model.diagram.clocklist if clock.blocklist]
     states = model.states(flowing, Instants(model).tick(system, clocks, t, flowing, held))
-    clocked = [each for each in inner_blocks(model).values() if each.ndstates and state_size(each)]
+    clocked = [each for each in points if each.ndstates and state_size(each)]
     return _as_state({each: states[each][: state_size(each)] for each in clocked})
 
 
