@@ -42,9 +42,8 @@ class UnitDelay(Discrete):
 
     def __init__(self, period: float, x0: ArrayLike = 0, *, offset: float = 0.0, **options: Any) -> None:
         super().__init__(x0, period, offset=offset, **options)
-        self._feedthrough = (
-            not self.state_shape
-        )  # only so that its input is there at the start, to give its size
+        # Only so that its input is there at the start, to give its size.
+        self._feedthrough = not self.state_shape
 
     def _break_loop(self) -> None:
         self._feedthrough = False

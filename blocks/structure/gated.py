@@ -99,9 +99,8 @@ class Gated:
 
     def _guard_levels(self, t: Any, u: Sequence[Any], x: Any) -> Any:
         levels = self._own("_guard_levels", t, u, x) if self._has_own_jumps() else np.zeros(0)
-        if getattr(
-            self, "fires_at_start", False
-        ):  # such a guard is a state of affairs, to be seen to on waking
+        # Such a guard is a state of affairs, to be seen to on waking.
+        if getattr(self, "fires_at_start", False):
             levels = np.where(self._is_on(u), levels, -1.0)
         size = vars(self)["state_size"]
         is_fresh = np.all(x[:size] == self._x0[:size])

@@ -58,9 +58,8 @@ class RateLimiter(Settled, Hybrid):
         self._fastest = np.maximum(self.rate, self.falling)
         default = np.minimum(1e-4, 1e-3 * self._fastest)
         self.resolution = default if resolution is None else _positive("resolution", resolution, n)
-        self.error_floor = 1e-4 * float(
-            np.min(self.resolution)
-        )  # the lag is not worth following more closely
+        # The lag is not worth following more closely.
+        self.error_floor = 1e-4 * float(np.min(self.resolution))
         super().__init__(n, start, **options)
 
     # The state is y, and the way that it goes at its limit: 1 up, −1 down, and 0 while it keeps up with u.

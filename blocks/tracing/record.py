@@ -79,9 +79,8 @@ class Record:
         self.constants: list[float] = [0.0]
         self.variable_places: list[int] = []
         self.constant_places: list[int] = [ZERO]
-        self.seamless: set[int] = (
-            set()
-        )  # places whose switches cancel out, as a solver's choice of pivot does
+        # Places whose switches cancel out, as a solver's choice of pivot does.
+        self.seamless: set[int] = set()
         self.levels: dict[int, list[Any]] = {}  # for each search among knots, the values tabulated at them
         self.refusal: str | None = None
         self.raises: type[BaseException] = UntraceableError
