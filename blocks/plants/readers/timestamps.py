@@ -95,25 +95,23 @@ def read_formatted(
 def format_parser(form: str) -> Callable[[str], datetime.datetime]:
     """Return `strptime` for one format, with the hour 24 and without leading zeros, as loggers write them."""
     width = len(_SENTINELS[0].strftime(form)) if re.fullmatch("(%[YymdjHMS])+", form) else 0
-    year, code = (
-        ("", "") if re.search("%[YyGcx]", form) else ("2000|", "%Y|")
-    )  # a leap year, so that any day fits
+    # Without a year it takes a leap year, so that any day fits.
+    year, code = ("", "") if re.search("%[YyGcx]", form) else ("2000|", "%Y|")
+    is_packed = width and "%H" in form  # then strptime would take the 24 for 2 and 4
+    hour = len(year) + len(_SENTINELS[0].strftime(form.partition("%H")[0])) if is_packed else 0
+
+    def at_hour_24(text: str) -> datetime.datetime:
+        return datetime.datetime.strptime(text, code + form.replace("%H", "24")) + datetime.timedelta(1)
 
     def parse(text: str) -> datetime.datetime:
         text = year + text.zfill(width)
-        if width and "%H" in form:  # or else strptime would take the 24 for 2 and 4
-            start = len(year) + len(_SENTINELS[0].strftime(form.partition("%H")[0]))
-            if text[start : start + 2] == "24":
-                return datetime.datetime.strptime(text, code + form.replace("%H", "24")) + datetime.timedelta(
-                    1
-                )
+        if is_packed and text.startswith("24", hour):
+            return at_hour_24(text)
         try:
             return datetime.datetime.strptime(text, code + form)
         except ValueError:
             with contextlib.suppress(ValueError):
-                return datetime.datetime.strptime(text, code + form.replace("%H", "24")) + datetime.timedelta(
-                    1
-                )
+                return at_hour_24(text)
             raise
 
     return parse
