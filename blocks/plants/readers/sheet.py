@@ -209,7 +209,8 @@ def collect(rows: Iterable[Row], header: Row, key: str | None, kind: str, *, is_
             if not any(row) or row == names or (row[0][:1] == "#" and not any(map(DATUM.fullmatch, row[1:]))):
                 continue
             if not lines and _is_caption(row, None if key is None else key_place):
-                sheet.captions += [(row + [""] * width)[:width]][: len(sheet.captions) < MOST_TITLE_ROWS]
+                if len(sheet.captions) < MOST_TITLE_ROWS:
+                    sheet.captions.append(_padded(row, width))
                 continue
         if len(row) > width and any(row[width:]):
             raise ValueError(
@@ -224,7 +225,7 @@ def collect(rows: Iterable[Row], header: Row, key: str | None, kind: str, *, is_
     count = len(pending)
     if pending and is_open and len(pending[-1]) < width:
         pending.pop()  # cut off by a crash
-    while pending and _is_footer((pending[-1] + [""] * width)[:width], key_place):
+    while pending and _is_footer(_padded(pending[-1], width), key_place):
         pending.pop()
     _pack(sheet, pending)
     sheet.lines = np.asarray(lines)[: len(lines) - count + len(pending)]
@@ -232,6 +233,10 @@ def collect(rows: Iterable[Row], header: Row, key: str | None, kind: str, *, is_
     if not len(sheet):
         raise ValueError(f"it has no rows of data under the header on line {header_line}; check the export")
     return sheet
+
+
+def _padded(row: list[str], width: int) -> list[str]:
+    return (row + [""] * width)[:width]
 
 
 def _pack(sheet: Sheet, rows: list[list[str]]) -> None:
