@@ -145,9 +145,11 @@ class Recorded(Static):
 
 def _checked_values(values: Any) -> Array:
     try:
-        table = values.array if isinstance(values, _Unshared) else arguments.with_nan(values)
-        if not isinstance(values, _Unshared):
-            table = np.array(table, dtype=float, order="F") if not np.iscomplexobj(table) else None
+        if isinstance(values, _Unshared):
+            table: Array | None = values.array
+        else:
+            given = arguments.with_nan(values)
+            table = None if np.iscomplexobj(given) else np.array(given, dtype=float, order="F")
     except (TypeError, ValueError):
         table = None
     if table is None or table.ndim not in (1, 2) or not table.size or np.isinf(table).any():
