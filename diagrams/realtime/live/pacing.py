@@ -22,26 +22,21 @@ class Metronome:
     """Beats at whole multiples of `dt` after its start, so that no error builds up."""
 
     def __init__(self, dt: float) -> None:
-        self._dt, self._start, self.beat = dt, _now(), 0
+        # On Windows before Python 3.13, `monotonic` ticks only every 15.6 ms.
+        self._dt, self._start, self.beat = dt, time.perf_counter(), 0
 
     def wait(self) -> bool:
         """Sleep until the next beat that is still ahead, and say whether one was missed.
 
         Catching up on missed beats would move the machine faster than its rate limit.
         """
-        elapsed = _now() - self._start
+        elapsed = time.perf_counter() - self._start
         passed = math.floor(elapsed / self._dt)
-        elapsed = max(
-            elapsed, self.beat * self._dt
-        )  # the last sleep lasted until then, whatever a coarse clock says
+        # The last sleep lasted until its beat, whatever a coarse clock says.
+        elapsed = max(elapsed, self.beat * self._dt)
         is_late, self.beat = passed > self.beat, max(passed, self.beat) + 1
         time.sleep(max(self.beat * self._dt - elapsed, 0.0))
         return is_late
-
-
-def _now() -> float:
-    """Return the finest clock. On Windows before Python 3.13, `monotonic` ticks only every 15.6 ms."""
-    return (getattr(time, "perf_counter", None) or time.monotonic)()
 
 
 class Interrupts:
