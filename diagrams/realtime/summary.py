@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from ...blocks.core.display import html_table, html_text
@@ -15,8 +16,9 @@ def as_text(controller: Any) -> str:
     entries = [
         f"{name} = {value:.6g}" for name, value in zip(_names(controller), controller.estimate, strict=True)
     ]
-    shown = ", ".join(entries[:_MOST_IN_A_LINE]) + (", ..." if len(entries) > _MOST_IN_A_LINE else "")
-    return printable(f"<Controller: {_facts(controller)}; estimate {shown}{_left_out(controller)}>")
+    return printable(
+        f"<Controller: {_facts(controller)}; estimate {_in_a_line(entries)}{_left_out(controller)}>"
+    )
 
 
 def as_html(controller: Any) -> str:
@@ -29,14 +31,17 @@ def as_html(controller: Any) -> str:
     return f"<p><b>Controller</b>: {html_text(_facts(controller) + _left_out(controller))}</p>{table}"
 
 
+def _in_a_line(items: Sequence[str]) -> str:
+    return ", ".join(items[:_MOST_IN_A_LINE]) + (", ..." if len(items) > _MOST_IN_A_LINE else "")
+
+
 def _names(controller: Any) -> list[str]:
     return list(controller.parameter_names) or [f"θ[{i}]" for i in range(len(controller.theta))]
 
 
 def _left_out(controller: Any) -> str:
     names = controller.left_out
-    shown = ", ".join(names[:_MOST_IN_A_LINE]) + (", ..." if len(names) > _MOST_IN_A_LINE else "")
-    return f"; leaves out {shown}" if len(names) > 1 else ""  # one alone is the plant
+    return f"; leaves out {_in_a_line(names)}" if len(names) > 1 else ""  # one alone is the plant
 
 
 def _facts(controller: Any) -> str:
