@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...blocks.adaptive.terms import FREE
-from ...blocks.core.arguments import Array
-
-Parts = dict[str, Array]
+from .retuning import Parts
 
 
 def scheme_prefixes(blocks: dict[str, Any]) -> list[str]:
