@@ -12,7 +12,7 @@ from ....blocks.tracing.symbols import Tape, wrap
 from ..events.approach import FAR
 from ..stepping import accuracy, history
 from ..stepping.dead_times import FINEST_TOLERANCE, DeadTimes
-from ..traces.trace import Trace
+from ..traces.trace import Trace, replayed
 
 SLOTS = 4
 """Pieces in a window. A step may span all but the last, so steps can lengthen again after a violent moment."""
@@ -57,10 +57,7 @@ class Windows:
                     ends = ends if slot == SLOTS - 1 else ends & (is_sharp > 0)
                     stop = np.minimum(stop, np.where(ends, start + block.delay, FAR))
             variables[results[block]] = flatten(wrap(np.ravel(value)))
-        parts = [flatten(group) for group in groups]
-        values = flatten(trace.tape.replay(flatten(parts), variables, tape))
-        ends = np.cumsum([len(part) for part in parts]).tolist()
-        return tape, [values[end - len(part) : end] for part, end in zip(parts, ends, strict=True)], stop
+        return tape, replayed(trace.tape, groups, variables, tape), stop
 
 
 def recorder(layout: history.Layout) -> Callable[[Any], Any]:

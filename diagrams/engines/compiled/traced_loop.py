@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..stepping.dead_times import DeadTimes
 from ..stepping.failure import FaultError, diagnose, find_fault, has_run_away
 from ..stepping.pace import Pace, Watch
 from ..stepping.progress import Progress
-from ..traces.trace import Trace
+from ..traces.trace import Trace, replayed
 from . import batches
 from . import layout as at
 from .delay_lines import Windows
@@ -292,13 +291,11 @@ def _functions(
         groups[at.STOPS][0] = run.schedule.sooner(groups[at.STOPS][0], stop)
     shown = np.arange(first, tape.variable_count, dtype=np.int64)
     if len(trace.held) > _FEW_HELD:
-        parts = [flatten(group) for group in groups]
-        read = np.array(sorted(tape.variables_in(flatten(parts))), dtype=np.int64)
+        read = np.array(sorted(tape.variables_in(flatten(groups))), dtype=np.int64)
         if len(shown) > 2 * len(read := read[read >= first]):
             other, variables = Tape(), np.zeros(first + len(shown), dtype=object)
             variables[np.append(np.arange(first), read)] = other.variables(first + len(read))
-            values = iter(tape.replay(flatten(parts), variables, other))
-            slim = Traced(other, *(list(itertools.islice(values, len(part))) for part in parts))
+            slim = Traced(other, *replayed(tape, groups, variables, other))
             return slim, Traced(tape, *ticks), read
     traced = Traced(tape, *groups, *ticks)
     return traced, traced, shown

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,13 @@ class Call(NamedTuple):
 
 class NotNumericError(UntraceableError):
     """A block that cannot be traced has signals that are not numbers, so nothing can call back into it."""
+
+
+def replayed(tape: Tape, groups: list[Any], variables: Any, onto: Tape) -> list[list[Any]]:
+    """Return each group of traced values, flat and on another tape, where `variables` stand for the first's."""
+    parts = [flatten(group) for group in groups]
+    values = iter(flatten(tape.replay(flatten(parts), variables, onto)))
+    return [list(itertools.islice(values, len(part))) for part in parts]
 
 
 class Trace:
