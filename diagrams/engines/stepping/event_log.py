@@ -56,9 +56,8 @@ class EventLog:
             if times and t == times[-1]:
                 rhythm.repeats += 1
                 if rhythm.repeats >= _MOST_AT_ONE_INSTANT:
-                    raise self._endless(
-                        index, t, "at one instant", "let each jump bring its guard below zero"
-                    )
+                    remedy = "let each jump bring its guard below zero"
+                    raise self._endless(index, t, "at one instant", remedy, since=t)
                 continue
             times.append(t)
             rhythm.repeats = 0
@@ -69,15 +68,15 @@ class EventLog:
         """Refuse a run in which jumps came ever faster until rounding let the state through, as a ball its floor."""
         for index, (when, *state) in self._piled_up.items():
             if self._levels(t, x, held)[index] > 1e3 * max(self._levels(when, *state)[index], 1e-12):
-                raise self._endless(
-                    index, when, "ever faster, as a ball does that comes to rest", "add a mode for the rest"
-                )
+                how, since = "ever faster, as a ball does that comes to rest", self._rhythms[index].times[0]
+                raise self._endless(index, when, how, "add a mode for the rest", since=since)
 
     def _follow(self, index: int, rhythm: _Rhythm, x: Array, held: Array) -> None:
         times = rhythm.times
         t, gap = times[-1], times[-1] - times[-2]
         if len(times) == _CHATTERS and t - times[0] < _CHATTERS * _SHORTEST_GAP * self._schedule.duration:
-            raise self._endless(index, t, "with no time in between", "add hysteresis, or a mode for the rest")
+            remedy = "add hysteresis, or a mode for the rest"
+            raise self._endless(index, t, "with no time in between", remedy, since=times[0])
         if len(times) > 3:
             early, late = times[-3] - times[-4], times[-2] - times[-3]
             is_steady = gap < 0.999 * late and abs(gap * early / late**2 - 1) < 0.01
@@ -88,11 +87,9 @@ class EventLog:
         else:
             self._piled_up.pop(index, None)
 
-    def _endless(self, index: int, t: float, how: str, remedy: str) -> FaultError:
-        since, counts = (
-            self._rhythms[index].times[0 if "instant" not in how else -1],
-            collections.Counter[str](),
-        )
+    def _endless(self, index: int, t: float, how: str, remedy: str, *, since: float) -> FaultError:
+        """Return the error, which also names the blocks that have fired about as often from `since` on."""
+        counts = collections.Counter[str]()
         for event in reversed(self.events):
             if event.time < since:
                 break
