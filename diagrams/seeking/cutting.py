@@ -13,7 +13,7 @@ from ..wiring import bdsim_adapter as adapter
 from ..wiring.bdsim_adapter import PortOf
 from ..wiring.named import Tap
 from ..wiring.ports import port_text, unused_name
-from .inference.sides import Sides, by_short_name, labelled, margins_among
+from .inference.sides import Sides, by_short_name, labelled, margins_among, reached
 from .roles import declared_in
 
 
@@ -101,7 +101,7 @@ def upstream(level: bdsim.BlockDiagram, blocks: Collection[Block]) -> set[Block]
     """Return these blocks, and all whose signals reach them."""
     graph = nx.DiGraph((end[0], start[0]) for start, end in adapter.links(level))
     graph.add_nodes_from(blocks)
-    return {block for layer in nx.bfs_layers(graph, list(blocks)) for block in layer}
+    return reached(graph, blocks)
 
 
 def keep_only(level: bdsim.BlockDiagram, blocks: Collection[Block]) -> None:

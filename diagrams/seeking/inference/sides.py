@@ -81,8 +81,8 @@ def sides_of(diagram: bdsim.BlockDiagram, kind: type[NamedDiagram] = NamedDiagra
     graph.add_edges_from((start[0], end[0]) for start, end in links)
 
     left_out, sinks = plant | {block for block, _ in conditions.values()}, set(filter(adapter.is_sink, graph))
-    machine = _reached(graph.reverse(copy=False).subgraph(left_out), plant)
-    responding = _reached(graph, [block for block in plant if block.nin or block.type == "inport"])
+    machine = reached(graph.reverse(copy=False).subgraph(left_out), plant)
+    responding = reached(graph, [block for block in plant if block.nin or block.type == "inport"])
     driving = {block for other in machine for block in graph.predecessors(other)} & responding - machine
     # Without feedback, a load cannot be told from θ, and only a bare source is taken for one.
     undecided = {b for b in set(graph) - left_out if b.name not in stated and (driving or not b.nin)}
@@ -146,6 +146,11 @@ def by_short_name(conditions: dict[str, PortOf]) -> dict[str, str]:
         ports.setdefault(label.rpartition("/")[2], set()).add(port)
     bare = {label: label.rpartition("/")[2] for label in conditions}
     return {name if len(ports[name]) == 1 else label: label for label, name in bare.items()}
+
+
+def reached(graph: nx.DiGraph, starts: Iterable[Block]) -> set[Block]:
+    """Return these blocks, and all that a path leads to from them."""
+    return {block for layer in nx.bfs_layers(graph, list(starts)) for block in layer}
 
 
 def _is_marked(block: Block) -> bool:
@@ -253,10 +258,6 @@ def _doubts(loop: Any, plant: set[Block], left_out: set[Block], unsure: set[Bloc
                 "side='controller'"
             )
     return doubts
-
-
-def _reached(graph: nx.DiGraph, starts: Iterable[Block]) -> set[Block]:
-    return {block for layer in nx.bfs_layers(graph, list(starts)) for block in layer}
 
 
 def _with_members(block: Block, prefix: str) -> Iterator[tuple[str, Block]]:
