@@ -36,18 +36,16 @@ def read_roles(content: dict[str, Any], diagram: Diagram, decode: Decode) -> Non
     """State the roles of a diagram whose blocks and labels have been read."""
     only(content, ["conditions", "holds", "absent", "delivery", *_SETTINGS])
     lists = {}
-    for key, known in (
-        ("conditions", diagram.signals),
-        ("holds", content.get("conditions", ())),
-        ("absent", LABELS),
+    for key, kind, known in (
+        ("conditions", "signal", diagram.signals),
+        ("holds", "condition", content.get("conditions", ())),
+        ("absent", "role", LABELS),
     ):
         lists[key] = entry(content, key, list)
         with at(key):
             for name in lists[key]:
                 if expect(name, str) not in known:
-                    raise unknown(
-                        {"conditions": "signal", "holds": "condition", "absent": "role"}[key], name, known
-                    )
+                    raise unknown(kind, name, known)
     if (delivery := entry(content, "delivery", str)) and delivery not in diagram.blocknames:
         raise unknown("block", delivery, diagram.blocknames)
     diagram.declare(**{key: decode(content[key]) for key in _SETTINGS if key in content})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import re
 import sys
@@ -56,9 +57,9 @@ class Writer:
                 )
         for end in drivers:
             raise ValueError(f"a wire ends on {port_text(end, 'input')}, which does not exist; remove it")
-        lag = diagram.declared_lag
+        lag, encode = diagram.declared_lag, functools.partial(self.value, exact=False)
         with at("recipe"):
-            recipe = written_recipe(diagram, lambda value, name: self.value(value, name, exact=False))
+            recipe = written_recipe(diagram, encode)
         return _present(
             name=diagram.name,
             parameter_names=list(diagram.parameter_names),
@@ -66,9 +67,7 @@ class Writer:
             declared_lag=None if lag is None else lag.tolist(),
             blocks=blocks,
             signals=dict(_signals(diagram)),
-            roles=_present(
-                **written_roles(diagram, lambda value, name: self.value(value, name, exact=False))
-            ),
+            roles=_present(**written_roles(diagram, encode)),
             recipe=recipe,
         )
 
