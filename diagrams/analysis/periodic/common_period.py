@@ -32,7 +32,8 @@ def make_periodic(tones: Mapping[Block, Array], *, hessian: bool) -> tuple[float
         if np.abs(factors - 1).max() <= 1e-15:
             continue
         if isinstance(block, Disturbance):  # it adds its tones up, so they cannot be told apart afterwards
-            block.omega = block.omega * factors
+            block.omega = block.omega.copy()
+            block.omega[np.isin(block.omega, own)] *= factors  # a slow tone is not among them
         else:
             _scale_time(block, factors)
     return 2 * math.pi / base, base * np.unique(multiples)

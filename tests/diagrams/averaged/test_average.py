@@ -283,3 +283,9 @@ def test_the_papers_theorems():
     )
     star = np.array([[0.0, 1, 1], [1, 0, 0], [1, 0, 0]])
     assert paper.critical_coupling(np.array([10.0, 5, 5]), star, 0.7) == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_slow_tone_stays_when_the_fast_ones_of_its_block_are_averaged_out():
+    hum = blocks.Disturbance([0.02, 0.001, 0.001], [0.3, 127.13, 171.71])
+    run = average(insert(classic(), "plant", hum, name="hum")).simulate(10)
+    assert_allclose((run["hum"] - run["plant"])[100:], 0.02 * np.sin(0.3 * run.t[100:]), atol=1e-4)
