@@ -41,7 +41,7 @@ def clickable_svgs(
     """
     top = copy_diagram(diagram)
     blocks, svgs = Blocks(top), list[str]()
-    closed, opened = (blocks.select(expand, (), None, ()) for expand in (False, True))
+    closed, opened = (blocks.select(expand, (), None, set()) for expand in (False, True))
     for selection in [closed] if closed == opened else [closed, opened]:
         shown = {
             prefix + str(b.name): b for prefix, level in shown_levels(top, selection) for b in level.blocks

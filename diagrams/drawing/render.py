@@ -80,8 +80,9 @@ def render(
     width = checked_width(width)
     top = copy_diagram(diagram)
     blocks = Blocks(top)
-    selection = blocks.select(expand, hide, fold, highlight)
-    coloured = {blocks.drawn_as(block, selection) for block in blocks.named("highlight", highlight)}
+    marked = blocks.named("highlight", highlight)
+    selection = blocks.select(expand, hide, fold, set(marked))
+    coloured = {blocks.drawn_as(block, selection) for block in marked}
     drawing = laid_out(top, selection, Detail(names, sizes), width, insist=True)
     figure = painted(drawing, coloured, shades_of(top, selection) if deployed else {}, title, width)
     if width is not None and (height := figure.sheet.inches[1]) > max(_PAGE_HEIGHT, width):

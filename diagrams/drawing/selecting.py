@@ -32,8 +32,8 @@ class Blocks:
                 groups[name] = Fold("", title, [*(groups[name].members if name in groups else ()), block])
         self.groups, self._sides = groups, sides_of(top)
 
-    def select(self, expand: Any, hide: Any, fold: Any, highlight: Any) -> Selection:
-        """Return what to draw. A group is folded, unless it is expanded or one of its blocks is highlighted."""
+    def select(self, expand: Any, hide: Any, fold: Any, marked: set[Block]) -> Selection:
+        """Return what to draw. A group is folded, unless it is expanded or one of its blocks is `marked`."""
         hidden = set(self.named("hide", hide))
         folds = self._folds(fold)
         folded = [block for each in folds for block in each.members]
@@ -44,7 +44,6 @@ class Blocks:
                 raise ValueError(f"block {block.name!r} is named twice in hide and fold; name it once")
         opened, open_groups = self._expanded(expand)
         opened |= {holder for block in folded for holder in self._by_block[block][:-1]}
-        marked = set(self.named("highlight", highlight))
         for name, group in self.groups.items():
             members = [block for block in group.members if block not in hidden and block not in folded]
             if name not in open_groups and marked.isdisjoint(members) and len(members) > 1:

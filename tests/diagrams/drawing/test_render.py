@@ -194,6 +194,7 @@ def test_a_formula_that_cannot_be_set_is_shown_as_text(tmp_path, text):
     [
         ({}, set()),
         ({"highlight": "plant"}, {"plant"}),
+        ({"highlight": iter(["plant"])}, {"plant"}),
         ({"highlight": ["fast/riccati", "plant"]}, {"fast", "plant"}),
         ({"highlight": ["slow/phase"], "expand": "slow"}, {"slow/phase"}),
     ],
