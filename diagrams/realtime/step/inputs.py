@@ -62,10 +62,7 @@ class Inputs:
         result = np.full(len(self.entries), np.nan)
         if values is None:
             return result
-        names = list(values.keys()) if hasattr(values, "keys") else None  # a mapping, or a row of pandas
-        if names is not None and (
-            isinstance(values, Mapping) or any(isinstance(name, str) for name in names)
-        ):
+        if (names := _names_in(values)) is not None:
             for name in names:
                 if name not in self.places:
                     raise unknown("condition", name, self.places)
@@ -106,11 +103,17 @@ class Inputs:
         return given
 
 
+def _names_in(values: Any) -> list[Any] | None:
+    """Return the keys of a mapping, or the labels of a row of pandas. None means that the values go by position."""
+    names = list(values.keys()) if hasattr(values, "keys") else []
+    return names if isinstance(values, Mapping) or any(isinstance(name, str) for name in names) else None
+
+
 def _in_order(theta: Any, names: Sequence[str]) -> Any:
     """Return θ as a list if it goes by name. A parameter that is left out is missing."""
-    if not isinstance(theta, Mapping):
+    if (given := _names_in(theta)) is None:
         return theta
-    for name in theta:
+    for name in given:
         if name not in names:
             raise unknown("parameter", name, names)
     return [theta.get(name) for name in names]

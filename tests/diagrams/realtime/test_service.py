@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bdseek import diagrams
 from bdseek.diagrams import Controller
+from bdseek.diagrams.realtime.step.inputs import THETA, Inputs
 
 DT = 0.02
 PROBE = {"amplitude": 0.1, "omega": 20}
@@ -145,3 +146,12 @@ def test_an_event_block_is_not_left_out_in_silence():
     scheme.connect("plant", "alarm")
     with pytest.warns(UserWarning, match="'alarm'.*only in `simulate`"):
         Controller(scheme, DT)
+
+
+def test_a_row_of_pandas_gives_theta_by_name():
+    pandas = pytest.importorskip("pandas")
+    inputs = Inputs(delivery=THETA + 2)
+    assert inputs.as_delivery(["a", "b"], pandas.Series({"b": 2, "a": 1}))[THETA:].tolist() == [1, 2]
+    assert inputs.as_delivery(["a", "b"], pandas.Series([2, 1]))[THETA:].tolist() == [2, 1]
+    with pytest.raises(ValueError, match="'c'"):
+        inputs.as_delivery(["a", "b"], pandas.Series({"c": 2, "a": 1}))
