@@ -70,7 +70,7 @@ class DigitalPID(Discrete):
 
 def checked_limits(limits: Any) -> tuple[float, float]:
     """Return (low, high). None means no limit on that side."""
-    if isinstance(limits, tuple | list | np.ndarray) and len(limits) == 2:
+    if isinstance(limits, tuple | list | np.ndarray) and np.iterable(limits) and len(limits) == 2:
         low, high = (
             free if side is None else arguments.number("limits", side, finite=False)
             for side, free in zip(limits, (-math.inf, math.inf), strict=True)

@@ -151,6 +151,11 @@ def _first_harmonics(unit: Block, inputs: Sequence[Any], tone: float) -> list[An
     shapes = [model.signals[signal].shape for signal in bench.outputs.values()]
     # Until a delay has passed, two windows would agree that nothing comes out.
     delay = sum(each.delay for each in inner_blocks(model).values() if isinstance(each, Delay | DeadTime))
+    if delay > _CYCLES[-1] * cycle:
+        raise ArithmeticError(
+            f"{title(unit)} has a delay of {delay:g} s, which is over {_CYCLES[-1]} cycles at {tone:g} rad/s; "
+            "measure at a lower tone, or without the delay"
+        )
     meters = [f"meter {port}" for port in range(len(shapes))]
     for window in cycle * _CYCLES[_CYCLES * cycle >= delay]:
         bench = Bench(unit, inputs, (0.0, math.inf))

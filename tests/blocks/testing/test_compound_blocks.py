@@ -193,3 +193,8 @@ def test_a_run_matches_a_stored_one(tmp_path):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_delay_too_long_to_measure_is_named_as_the_cause():
+    with pytest.raises(ArithmeticError, match="delay of 1000 s"):
+        testing.frequency_response(blocks.DeadTime(1000.0), 100.0)

@@ -240,3 +240,8 @@ def test_bdsims_own_runner_says_that_it_cannot_keep_the_timing():
     with pytest.raises(NotImplementedError, match="bdseek.diagrams.simulate"):
         d.compile()
         sim.run(d, 1)
+
+
+def test_limits_that_are_one_number_in_an_array_are_refused_with_the_remedy():
+    with pytest.raises(ValueError, match=r"write \(low, high\)"):
+        blocks.DigitalPID(1, period=0.1, limits=np.array(1.0))
